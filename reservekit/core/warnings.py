@@ -173,6 +173,10 @@ class Code(Enum):
         "No random share of the traffic ran without the floors, or the log does not show which.",
         "Serve a control arm, and log each auction's arm.",
     )
+    NO_FLOORS = (
+        "Over a tenth of the latest auctions ran with no floors and in no arm.",
+        "Check that the floors file can be fetched, and arrives in time.",
+    )
     NO_ARMS = (
         "The log shows neither arms nor floors, so the tuner moved no floor.",
         "Serve its table, and log each auction's arm.",

@@ -76,7 +76,7 @@ def monitor(options: MonitorOptions) -> Result:
         *(loaded.notices if loaded else ()),
     ]
     # A log that adds nothing may be older than the table, which its job has since replaced.
-    if deployed is not None and added_auctions is not False and earnings.sums.counts[1].any():
+    if deployed is not None and added_auctions is not False and earnings.has_floors:
         # With no times, a day's earlier files cannot be told from those that this table served.
         checks_floors = reading.plan.has_floors and not (added_auctions and len(last.files) > 1)
         notices += deployed.notices(last.last_part(log), names, checks_floors)

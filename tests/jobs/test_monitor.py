@@ -31,7 +31,11 @@ def live(log, **options):
 def test_the_lift_is_what_was_paid_in_all_and_by_segment(first_price):
     log = live_log(1, first_price=first_price)
     found = live(log, by="slot", auction_type="first-price" if first_price else "auto")
-    assert (found["lift"], found["gain"]) == pytest.approx(by_hand(log))
+    plain = live(log, auction_type="first-price" if first_price else "auto")
+    assert (plain["lift"], plain["gain"]) == pytest.approx(by_hand(log))
+    # These slots have one price level, so knowing them changes next to nothing.
+    assert found["lift"] == pytest.approx(plain["lift"], abs=1e-3)
+    assert found["revenue_per_auction"] == pytest.approx(plain["revenue_per_auction"])
     assert found["money"] == found["gain"]
     assert len(found["segments"]) == 4
     for row in found["segments"]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,23 @@ class Sides:
     arms: tuple[str, ...] = ("no floor", "floors")  # The arms' names, the control first.
     labels: Mapping[str, int] | None = None  # Each logged label's index in `arms`.
     control_floors: Floats | None = None  # By segment, where they identify the control.
+
+    @property
+    def guesses(self) -> bool:
+        """Whether nothing names the control, so that it is taken to be whatever had no floor."""
+        return self.labels is None and self.control_floors is None
+
+    @cached_property
+    def rounds(self) -> dict[str, int]:
+        """A number from 1 for each label whose round, as in `low-7`, has a control and floors.
+
+        It is empty if there are no two rounds to keep apart.
+        """
+        named = {text: _round_of(text) for text in self.labels or ()}
+        sides = {(named[text], arm == IN_CONTROL) for text, arm in (self.labels or {}).items()}
+        whole = sorted(n for n, side in sides if side and n is not None and (n, False) in sides)
+        found = {text: 1 + whole.index(n) for text, n in named.items() if n in whole}
+        return found if len(set(named.values())) > 1 else {}
 
     @staticmethod
     def of(labels: Sequence[str], control: str) -> "Sides":
@@ -61,6 +79,11 @@ class Sides:
             arm = label_codes(batch, self.labels, LEFT_OUT)
         counts = batch.weight > 0
         return np.where(counts if self.labels else counts & ~had_no_floors(batch), arm, LEFT_OUT)
+
+
+def _round_of(label: str) -> int | None:
+    read = read_label(label)
+    return read.numbers[0] if read and read.numbers else None
 
 
 def _arm_of(label: str) -> str:

@@ -4,24 +4,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, round_sig
-from reservekit.core.errors import InputError
+from reservekit.core.arrays import without_name
 from reservekit.core.reports.live import Prices
 from reservekit.core.warnings import Notice
-from reservekit.live.arms.assignment import MOST_LABELS, distinct_labels
-from reservekit.live.arms.prices import LoggedRevenue
 from reservekit.live.arms.sides import Sides
 from reservekit.live.measurement import warnings
+from reservekit.live.measurement.day.bias import Evidence
+from reservekit.live.measurement.day.measure import Day, LogFacts, measure_day, require_few
+from reservekit.live.measurement.day.passes import run_by_day
+from reservekit.live.measurement.day.revenue import LoggedRevenue
 from reservekit.live.measurement.deployment import Deployment
-from reservekit.live.measurement.lifts import UNIT_BUCKETS, Earnings, LiveLayout, Side, Sum
+from reservekit.live.measurement.earnings import Earnings
 from reservekit.live.measurement.records import DayRecord
-from reservekit.live.saved import as_stored, ten_digits
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading
-from reservekit.market.arm_labels import ARMS, CONTROL, NO_FLOORS
-from reservekit.market.auctions import Auctions
+from reservekit.market.arm_labels import ARMS, CONTROL
 from reservekit.market.calendar import in_seconds
 from reservekit.market.policies.table import ReserveTable
+
+_BYTES_PER_CELL = 1024
+_LEAST_OF_A_DAY = 0.01  # A day with less than this share of the busiest one is not a real day.
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Measurement:
     records: list[DayRecord]  # One for each day of the log's calendar, or one if it has no times.
     last_day: int  # The index of the last day with real traffic.
     earnings: Earnings
-    sides: Sides
+    sides: Sides  # The arms of the whole log.
     revenue_of: LoggedRevenue
     deployed: Deployment | None
     no_floors: int  # The number of auctions that Prebid had no floors for.
@@ -64,82 +66,75 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
     The log must be read with `Needs(served_floors=True, paid=True)`. `nightly` says that it is one
     of a series, which makes the tests for a loss stricter and changes no record.
     """
-    log, table = reading.log, settings.table
-    if len(labels := distinct_labels(log)) >= MOST_LABELS:
-        raise InputError(
-            f"the log's column of arms has {MOST_LABELS:,} values or more", "Check --arm-col."
-        )
-    sides, deployed = Sides.of(labels, settings.control), None
-    if table is not None:
-        deployed = Deployment.of(settings.table_name, table, sides, log.names)
-        sides = deployed.sides
-    lacks_floors = sides.labels is not None and not reading.plan.has_floors
-    floors = deployed.floor_of if lacks_floors and deployed else None
+    log, blanks, table = reading.log, _blank_records(reading), settings.table
     has_paid = all(file.layout.hints.paid for file in reading.plan.files)
-    revenue_of = LoggedRevenue(log.rule, settings.seller_value, floors).fitted_to(log, has_paid)
-    unknown = warnings.unknown_floors(
-        reading, sides, revenue_of, deployed.name if deployed else None
+
+    def deployment(sides: Sides) -> Deployment | None:
+        return (
+            None if table is None else Deployment.of(settings.table_name, table, sides, log.names)
+        )
+
+    def rules_for(labels: list[str]) -> tuple[Sides, LoggedRevenue]:
+        sides, floors = Sides.of(labels, settings.control), None
+        if (sides.labels is None or not reading.plan.has_floors) and (own := deployment(sides)):
+            sides, floors = own.sides, None if sides.labels is None else own.floor_of
+        return sides, LoggedRevenue(log.rule, settings.seller_value, floors, has_paid)
+
+    keys = [without_name(key).rank("dense").to_numpy() for key in log.names.segments]
+    codes = np.array(keys, np.int64).reshape(-1, log.names.segment_count)
+    log.require_memory(
+        _BYTES_PER_CELL * len(blanks) * codes.shape[1], "a sum for each day and segment"
     )
-    calendar = log.calendar if log.has_times else None
-    live = LiveLayout(sides, revenue_of, calendar, log.names.segment_count)
-    earnings = Earnings.of(log, live, nightly)
-    no_floors = warnings.without_floors(log, live) if NO_FLOORS in labels else np.zeros((2, 1))
-    bias = warnings.misplaced_unsold(earnings.sums, sides, no_floors)
-    bias = bias or warnings.unfair_control(log, live)
-    if bias := bias or warnings.unsold_surely_missing(log, live, earnings.sums):
-        earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), nightly)
+    length = log.calendar.length if log.has_times else None
+    facts = LogFacts(rules_for, codes, length, log.first_price, log.require_memory)
+    found = run_by_day(log, [measure_day(facts, blank) for blank in blanks])
+    days = {at: day for at, day in enumerate(found) if day is not None}
+    biases = {at: flaw for at, day in days.items() if (flaw := day.evidence.flaw)}
+    if reading.plan.has_arms:
+        unnamed = [at for at, day in days.items() if day.record.periods and day.rules.sides.guesses]
+        biases |= dict.fromkeys(unnamed, warnings.BLANK_ARMS)
+    days = {at: day.left_out() if at in biases else day for at, day in days.items()}
+    records = [days[at].record if at in days else blank for at, blank in enumerate(blanks)]
+
+    # What follows is about the log as a whole, and changes no record.
+    require_few(labels := sorted({label for day in days.values() for label in day.labels}))
+    sides, revenue_of = rules_for(labels)
+    says_paid = all(day.rules.revenue_of.says_paid for day in days.values() if day.record.baseline)
+    revenue_of = replace(revenue_of, says_paid=has_paid and says_paid)
+    if sides.labels is not None:
+        days = {at: _among_named_days(day) for at, day in days.items()}
+        biases = {at: flaw for at, flaw in biases.items() if not days[at].rules.sides.guesses}
+    sound = [day.evidence for day in days.values() if day.record.periods]
+    if bias := Evidence.of_all(sound).flaw if len(sound) > 1 else None:
+        days = {at: day.left_out() for at, day in days.items()}
+    elif biases:
+        bias = warnings.on_some_days(biases[max(biases)], len(biases), len(days))
+    logged = np.array([record.logged for record in records])
+    # Wrong clocks may date a few rows later.
+    last_day = int(np.flatnonzero(logged >= _LEAST_OF_A_DAY * logged.max())[-1])
+    earnings, deployed = Earnings(log, days, last_day, nightly), deployment(sides)
     flaws = [
         bias or warnings.no_control(reading, sides, earnings),
-        warnings.unsold_maybe_missing(reading, earnings.sums),
-        unknown,
+        None if bias else warnings.missed_floors(earnings),
+        warnings.unsold_maybe_missing(reading, earnings),
+        warnings.unknown_floors(reading, sides, revenue_of, deployed.name if deployed else None),
     ]
-    records = _records(earnings, _dates(reading))
-    missed, last_day = int(no_floors[0].sum()), earnings.sums.last_day
+    missed = sum(day.no_floors for day in days.values())
     return Measurement(records, last_day, earnings, sides, revenue_of, deployed, missed, flaws)
 
 
-def _dates(reading: Reading) -> list[DayRecord]:
+def _blank_records(reading: Reading) -> list[DayRecord]:
+    """Return a record with nothing but its date for each day of a log."""
     log, plan = reading.log, reading.plan
     if not log.has_times:
         return [DayRecord()]
-    calendar, dated = log.calendar, [file.day for file in plan.files]
-
-    def ends(batch: Auctions) -> Floats:
-        found = np.full((2, len(calendar)), np.inf)
-        for row, sign in zip(found, (1, -1), strict=True):
-            np.minimum.at(row, calendar.day(batch), sign * in_seconds(batch.all_times))
-        return found
-
-    days = in_seconds(calendar.days * calendar.length).tolist()
-    return [
-        DayRecord(day, True, first, -last)
-        if plan.time_column and day not in dated
-        else DayRecord(day)
-        for day, first, last in zip(days, *log.fold(ends, np.minimum.reduce).tolist(), strict=True)
-    ]
+    dated = {file.day for file in plan.files}
+    days = in_seconds(log.calendar.days * log.calendar.length).tolist()
+    return [DayRecord(day, bool(plan.time_column) and day not in dated) for day in days]
 
 
-def _records(earnings: Earnings, dates: list[DayRecord]) -> list[DayRecord]:
-    own, records = earnings.by_day, []
-    totals = round_sig(own.totals.ravel(), 10).reshape(own.totals.shape)
-    for at, logged in enumerate(earnings.sums.by_cell[Sum.AUCTIONS].sum(axis=(0, 2))):
-        control, floors = np.pad(
-            own.errors[:, at], ((0, 0), (0, UNIT_BUCKETS - own.errors.shape[2]))
-        )
-        count, weight, revenue, sold, floor, _ = totals[:, :, at].tolist()
-        record = replace(
-            dates[at],
-            logged=int(logged),
-            auctions=int(count[Side.FLOORS]),
-            control_auctions=int(count[Side.CONTROL]),
-            units=int(own.units[at]),
-            weight=weight[Side.FLOORS],
-            gain=ten_digits(revenue[Side.FLOORS] - revenue[Side.CONTROL]),
-            baseline=revenue[Side.CONTROL],
-            sold=sold[Side.FLOORS],
-            control_sold=sold[Side.CONTROL],
-            floor=floor[Side.FLOORS],
-            errors=as_stored(np.array([floors - control, control])),
-        )
-        records.append(record.as_one_day())
-    return records
+def _among_named_days(day: Day) -> Day:
+    """Leave out a day that names no arm and has no lift, since its auctions are no control."""
+    if day.rules.sides.labels is not None or day.record.periods:
+        return day
+    return replace(day.left_out(), served=day.served.sum(axis=0) * np.array([[0], [1]]))

@@ -98,7 +98,10 @@ def summed(records: Iterable[DayRecord]) -> DayRecord:
     every = [DayRecord(), *records]
     totals: Any = {name: sum(getattr(each, name) for each in every) for name in _ADDITIVE}
     scale = next((each.scale for each in every if each.scale), 0.0)
-    last, units = every[-1], max(each.units for each in every)
+    # Different days have auctions in different buckets, and those buckets have errors.
+    errors = totals["errors"]
+    filled = min(int(np.count_nonzero(side)) for side in (errors[1], errors.sum(axis=0)))
+    last, units = every[-1], max(filled, *(each.units for each in every))
     return DayRecord(
         last.day, last.timed, last.first, last.last, units=units, scale=scale, **totals
     )

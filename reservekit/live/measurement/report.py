@@ -1,6 +1,7 @@
 """Builds the table that `monitor` returns, and the `live` section of its report."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Literal, cast
 
@@ -15,18 +16,14 @@ from reservekit.core.reports.live import (
     LiveResult,
     LiveRow,
 )
-from reservekit.core.reports.shared import Lift
 from reservekit.live.arms.sides import IN_CONTROL, Sides
+from reservekit.live.measurement.earnings import Earnings
 from reservekit.live.measurement.lifts import (
-    Earnings,
     Lifts,
     Side,
     Sum,
-    lift_bounds,
-    lift_section,
 )
-from reservekit.live.measurement.records import DayRecord, running_total
-from reservekit.live.measurement.rounds import bucket_mean
+from reservekit.live.measurement.records import DayRecord, running_total, summed
 from reservekit.live.saved import ten_digits
 from reservekit.market.auctions import UNNAMED, Names
 from reservekit.market.calendar import is_moment, time_text
@@ -40,7 +37,7 @@ OWN_COLUMNS = (
 
 def live_table(earnings: Earnings, names: Names, loses: bool) -> pl.DataFrame:
     """Return `monitor`'s table: a `*` row for the whole log, then segments, biggest loss first."""
-    counts = earnings.sums.counts.sum(axis=1)
+    counts = earnings.sizes[: Side.NEITHER]
     whole = _rows(earnings.whole, counts.sum(axis=1, keepdims=True), np.array([loses]))
     table = names.frame(np.array([UNNAMED]), **whole)
     if not names.by:
@@ -100,9 +97,9 @@ def live_section(
         "control": sides.arms[IN_CONTROL],
         "auctions": whole["auctions"],
         "control_auctions": whole["control_auctions"],
-        "left_out": int(earnings.sums.by_cell[Sum.AUCTIONS, Side.NEITHER].sum()),
+        "left_out": int(earnings.sizes[Side.NEITHER].sum()),
         "no_floors": no_floors,
-        "no_floors_share": round_total(no_floors / earnings.sums.by_cell[Sum.AUCTIONS].sum()),
+        "no_floors_share": round_total(no_floors / earnings.sizes.sum()),
         "stratified": earnings.stratified,
         "revenue_per_auction": whole["revenue_per_auction"],
         "sell_through": whole["sell_through"],
@@ -115,21 +112,25 @@ def live_section(
 
 
 def _arms(earnings: Earnings, sides: Sides) -> Iterator[LiveArm]:
-    """Yield each arm's report entry. Its lift is left out if the control's traffic share varies."""
-    count, weight, revenue, sold, floor, _ = earnings.sums.by_arm.sum(axis=2).tolist()
-    means = [bucket_mean(earnings.sums.by_arm[: Sum.SOLD, at]) for at in range(len(count))]
-    for at in np.flatnonzero(count).tolist():
-        lift: Lift = {"lift": None, "lift_ci95": None}
-        if at != IN_CONTROL and not earnings.stratified:
-            ratio = means[at].over(means[IN_CONTROL], paired=True)
-            lift = lift_section(ratio.value - 1, *lift_bounds(ratio))
+    """Yield each arm's report entry, the control first."""
+    days, control = earnings.days.values(), sides.arms[IN_CONTROL]
+    totals: dict[str, Floats] = defaultdict(lambda: np.zeros(len(Sum)))
+    for day in days:
+        for at, name in enumerate((control, *day.rules.sides.arms[1:])):
+            totals[name] += day.sums[:, at].sum(axis=1)
+    everyone = sum(each[Sum.AUCTIONS] for each in totals.values())
+    for name in sorted(totals, key=lambda name: (name != control, name)):
+        count, weight, revenue, sold, floor, _ = totals[name].tolist()
+        if not count:
+            continue
+        lift = summed(day.by_arm[name] for day in days if name in day.by_arm).lift
         yield {
-            "arm": sides.arms[at],
-            "auctions": int(count[at]),
-            "share": round_total(count[at] / sum(count)),
-            "revenue_per_auction": _ratio(revenue[at], weight[at]),
-            "sell_through": _ratio(sold[at], weight[at]),
-            "mean_floor": _ratio(floor[at], weight[at]),
+            "arm": name,
+            "auctions": int(count),
+            "share": round_total(count / everyone),
+            "revenue_per_auction": _ratio(revenue, weight),
+            "sell_through": _ratio(sold, weight),
+            "mean_floor": _ratio(floor, weight),
             **lift,
         }
 

@@ -7,27 +7,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Floats
 from reservekit.core.errors import InputError, first_few, quoted, require
 from reservekit.core.warnings import Code, Notice
-from reservekit.live.arms.assignment import mostly_bidless
-from reservekit.live.arms.prices import LoggedRevenue
-from reservekit.live.arms.sides import IN_CONTROL, LEFT_OUT, Sides
+from reservekit.live.arms.sides import IN_CONTROL, Sides
+from reservekit.live.measurement.day.bias import all_sold
+from reservekit.live.measurement.day.revenue import LoggedRevenue
+from reservekit.live.measurement.earnings import Earnings, Loss
 from reservekit.live.measurement.lifts import (
-    UNIT_BUCKETS,
-    Earnings,
-    LiveLayout,
-    LiveSums,
-    Loss,
     Side,
     Sum,
     side_of,
     sums_by,
-    sums_by_bucket,
 )
 from reservekit.live.measurement.records import DayRecord
 from reservekit.logs.reader import Reading
-from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import DAY, is_moment, time_text
 from reservekit.market.log import AuctionLog
@@ -35,16 +29,19 @@ from reservekit.market.rules.first_price import FIRST_PRICE
 from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.first_price.learners.state import WEEK
 
-_MOST_RISE = 3
-"""The most times its usual bid that a first-price bidder is assumed to pay to meet a floor."""
-
 _NAMED, _MOST_LISTED = 3, 6  # How many losing segments, and how many arms, a message names.
 _LEAST_MOVE, _MOVE_ERRORS = 0.15, 3.0  # The least move in prices, in logs and in standard errors.
 _LEAST_COVERED = 0.5  # The share of auctions with floors that should have a control.
-_ENOUGH_TO_MISS_SOME = 200  # Among this many auctions with floors, some should go unsold.
+_MOST_MISSED, _LEAST_MISSED = 0.1, 10  # The share and number of auctions that may lack floors.
+_BEGUN = 0.02  # The share of a day's auctions with arms that shows the table to be deployed.
 _ALIKE = 1e-4  # Revenues with a smaller relative difference count as equal.
-_ERRORS, _LEAST_GAP = 5.0, 0.1  # The least imbalance of high bids, in errors and as a share.
-_SOME, _LEAST_UNDER = 0.05, 10  # The share and number of low control bids that imply lost sales.
+
+
+BLANK_ARMS = Notice(
+    Code.NO_CONTROL,
+    "The log's column of arms is blank, so no lift can be given. Log each auction's arm. If the "
+    "auctions with no floor were chosen at random, pass --arm-col none.",
+)
 
 
 def losing_notice(
@@ -168,79 +165,42 @@ def require_auction_type(log: AuctionLog, sides: Sides, revenue_of: LoggedRevenu
         )
 
 
-def without_floors(log: AuctionLog, live: LiveLayout) -> Floats:
-    """Count by day and segment the auctions Prebid had no floors for: all, then the bidless."""
-
-    def measure(batch: Auctions) -> Floats:
-        own, strata = had_no_floors(batch), live.days * live.segments
-        return sums_by(live.stratum(batch), strata, (own, own & (batch.top == 0)))
-
-    return log.total(measure)
+def on_some_days(bias: Notice, days: int, of: int) -> Notice:
+    """Say that a flaw which leaves a day without a lift was found on only some of a log's days."""
+    if days == of:
+        return bias
+    some = f"This concerns {days:,} of the log's {of:,} days, and the lift is that of the others."
+    return Notice(bias.code, f"{bias.message} {some}")
 
 
-def misplaced_unsold(totals: LiveSums, sides: Sides, no_floors: Floats) -> Notice | None:
-    """Warn if auctions with no bid were logged without the floor or arm that they were given.
-
-    The floors would then seem never to block a sale, so no lift is reported. `no_floors` counts the
-    auctions that really had no floors, as `without_floors` returns them.
-    """
-    sums = totals.by_cell[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
-    blank, placed = sums[:, Side.CONTROL], sums[:, Side.FLOORS]
-    if sides.labels is not None or sides.control_floors is not None:
-        blank, placed = sums[:, Side.NEITHER] - no_floors, blank + placed
-    if (found := mostly_bidless(*blank, *placed)) is None:
+def missed_floors(earnings: Earnings) -> Notice | None:
+    """Warn if many auctions of the last day were in no arm, after the table was first deployed."""
+    if (day := earnings.days.get(earnings.last_day)) is None:
+        return None
+    before = [own.served[0].any() for at, own in earnings.days.items() if at < earnings.last_day]
+    served, missed = day.served
+    if not any(before):
+        first = int(np.argmax(np.cumsum(served) > _BEGUN * served.sum()))
+        is_timed = np.count_nonzero(served + missed) > 1
+        if not served.any() or (before and not is_timed):
+            return None
+        served, missed = day.served[:, first + is_timed :]
+    if (count := missed.sum()) <= max(
+        _MOST_MISSED * (total := count + served.sum()), _LEAST_MISSED
+    ):
         return None
     return Notice(
-        Code.NO_CONTROL,
-        f"{found} They seem to be the floors' own unsold auctions, so no lift can be given. Log "
-        "the arm of every auction, sold or not.",
-    )
-
-
-def unfair_control(log: AuctionLog, live: LiveLayout) -> Notice | None:
-    """Warn if the auctions with no floor, taken as the control, are not a random sample.
-
-    A second-price bid does not depend on the floor. So within a day and segment, a random control
-    gets bids above the highest floor as often as the other auctions do.
-    """
-    sides = live.sides
-    if log.first_price or sides.labels is not None or sides.control_floors is not None:
-        return None
-    if not (price := float(log.fold(lambda batch: batch.floor.max(initial=0), np.maximum.reduce))):
-        return None
-
-    def classify(batch: Auctions) -> tuple[Ints, Flags, Flags]:
-        arm, cell = sides.arm(batch), live.stratum(batch)
-        return np.where(arm == LEFT_OUT, -1, cell), arm == IN_CONTROL, batch.top >= price
-
-    def count(batch: Auctions) -> Floats:
-        cell, control, high = classify(batch)
-        return sums_by(cell, live.days * live.segments, (cell >= 0, control, high, control & high))
-
-    size, controls, highs, both = log.total(count)
-    control_share, high_share = controls / np.maximum(size, 1), highs / np.maximum(size, 1)
-
-    def covariance(batch: Auctions) -> Floats:
-        cell, control, high = classify(batch)
-        excess = (control - control_share[cell]) * (high - high_share[cell])
-        return sums_by_bucket(batch, np.minimum(cell, 0), 1, [excess]).ravel()
-
-    buckets, usual = log.total(covariance), highs * control_share * (1 - control_share)
-    error = buckets.std(ddof=1) * UNIT_BUCKETS**0.5
-    if abs(buckets.sum()) <= max(_ERRORS * error, _LEAST_GAP * usual.sum(), _ERRORS):
-        return None
-    own, rest = both.sum() / controls.sum(), (highs - both).sum() / (size - controls).sum()
-    return Notice(
-        Code.NO_CONTROL,
-        f"A bid of {price:.6g} or more came in {own:.1%} of the auctions with no floor, "
-        f"and in {rest:.1%} of the rest. So chance did not choose them, and no lift can be "
-        "given. Log each auction's arm, or pass what the floors depend on as --by.",
+        Code.NO_FLOORS,
+        f"{count / total:.0%} of the latest auctions ({int(count):,} of {int(total):,}) ran with "
+        "no floors and in no arm, so the floors could gain nothing there. The lift is that of the "
+        "other auctions. Check that the floors file can be fetched, and that it arrives before "
+        "the auction starts.",
     )
 
 
 def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | None:
     """Warn if the log has no control, no floors, or a control for too little of its traffic."""
-    control, floors = earnings.sums.counts.sum(axis=(1, 2))
+    control, floors, neither = earnings.sizes.sum(axis=1)
     compared = earnings.whole.totals[Sum.AUCTIONS, Side.FLOORS, 0]
     remedy = "Serve a random share of the traffic without the floors, and log each auction's arm."
     if control and floors and compared >= _LEAST_COVERED * floors:
@@ -256,56 +216,30 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     elif not floors:
         cause, remedy = "No auction had the floors", "Check that the table is deployed."
     elif not control:
-        but = " that counts" * bool(earnings.sums.by_cell[Sum.AUCTIONS, Side.NEITHER].any())
+        but = " that counts" * bool(neither)
         own = ", and none the control's" * (sides.control_floors is not None)
         cause = f"Every auction{but} had a floor{own}"
     else:
         message = (
-            f"Only {compared / floors:.0%} of the auctions with floors have a control on their own "
-            f"day and in their own segment, and the lift is for those alone. {remedy}"
+            f"Only {compared / floors:.0%} of the auctions with floors have a control at their own "
+            f"time and in their own segment, and the lift is for those alone. {remedy}"
         )
         return Notice(Code.NO_CONTROL, message)
     return Notice(Code.NO_CONTROL, f"{cause}, so no lift can be given. {remedy}")
 
 
-def unsold_surely_missing(log: AuctionLog, live: LiveLayout, totals: LiveSums) -> Notice | None:
-    """Warn if the log shows no sale blocked, though many control bids are under the floors."""
-    if not _all_sold(totals):
-        return None
-    weight, floor = totals.by_cell[[Sum.WEIGHT, Sum.FLOOR], Side.FLOORS].sum(axis=1)
-    needed = floor / np.where(weight > 0, weight, 1) / (_MOST_RISE if log.first_price else 1)
-
-    def measure(batch: Auctions) -> Floats:
-        control = batch.take(live.sides.arm(batch) == IN_CONTROL)
-        return np.array([len(control), np.count_nonzero(control.top < needed[control.segment])])
-
-    count, under = log.total(measure)
-    if under < max(_SOME * count, _LEAST_UNDER):
-        return None
-    return Notice(
-        Code.NO_UNSOLD,
-        f"Every auction with floors sold, though {under / count:.0%} of the control's would not "
-        "have. So the log lacks the unsold ones, and no lift can be given. Log each with an empty "
-        "bid.",
-    )
-
-
-def _all_sold(totals: LiveSums) -> bool:
-    count, weight, _, sold, floor, _ = totals.by_cell[:, Side.FLOORS].sum(axis=(1, 2))
-    return bool(count >= _ENOUGH_TO_MISS_SOME and floor and np.isclose(sold, weight, rtol=1e-12))
-
-
-def unsold_maybe_missing(reading: Reading, totals: LiveSums) -> Notice | None:
+def unsold_maybe_missing(reading: Reading, earnings: Earnings) -> Notice | None:
     """Warn if the log may have left out its unsold auctions, which would overstate the lift."""
     preset = reading.plan.layout.preset
-    if totals.counts[Side.FLOORS].any() and preset and preset.logs_unsold is False:
+    if earnings.has_floors and preset and preset.logs_unsold is False:
         return Notice(
             Code.NO_UNSOLD,
             f"{preset.title} logs no auction that had no bid. Where a floor keeps every buyer from "
             "bidding, the loss is not seen and the lift is too high. Check it against the server's "
             "own revenue for each request in each arm.",
         )
-    if not _all_sold(totals):
+    sums = (day.by_side[:, Side.FLOORS].sum(axis=1) for day in earnings.days.values())
+    if not all_sold(sum(sums, np.zeros(len(Sum)))):
         return None
     return Notice(
         Code.NO_UNSOLD,

@@ -1,0 +1,1 @@
+"""Measures one day of a live log, from that day's auctions alone. Start at `measure.py`."""
