@@ -1,6 +1,6 @@
 """How much noise the keys take out of a live lift, and how often its running total holds the truth.
 
-The markets are synthetic. The estimator was tuned on the seeds under 100, and this reports on others.
+The markets are synthetic. The estimator was tuned on seeds under 100, and this reports on others.
 """
 
 import sys
@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks import timing
-from benchmarks.open_market import DAY, FIRST_DAY, KEYS, Market
+from benchmarks.open_market import FIRST_DAY, KEYS, Market
 from reservekit.core.arrays import factorize, mix_bits
 from reservekit.live.measurement.days import LiveSettings, measure_days
 from reservekit.live.measurement.lifts import UNIT_BUCKETS
@@ -52,7 +52,7 @@ def _any_reading():
 
 
 def served_day(market, auctions, multiple, seed, day):
-    """Return a day's traffic, its control, what each auction earned, and its true gain and baseline.
+    """Return a day's traffic, its control, each auction's revenue, and the true gain and baseline.
 
     The truth is what the auctions with floors would have earned without them.
     """
@@ -104,7 +104,7 @@ def given_levels(level, traffic, control, paid):
 
 
 def noise(market, auctions, days, keys, seed):
-    """Return each day's error and stated variance: ours, with the true levels, and with no levels."""
+    """Return each day's error and stated variance: ours, with true levels, and with none."""
     found = []
     for day in range(days):
         traffic, control, paid, (gain, baseline) = served_day(market, auctions, MULTIPLE, seed, day)

@@ -91,7 +91,7 @@ class Market:
         )
 
     def bids(self, traffic, floors):
-        """Return the bids that meet their floors, or 0. `floors` is by auction, or also by bidder."""
+        """Return each bid, or 0 if under its floor. `floors` is by auction, or by bidder too."""
         floors = np.asarray(floors, float)
         floors, values = floors[:, None] if floors.ndim == 1 else floors, traffic.values
         usual = values * self.shading
@@ -101,11 +101,11 @@ class Market:
         return np.where(bids >= floors, bids, 0.0)
 
     def revenue(self, traffic, floors):
-        """Return what each auction earns. The same traffic under other floors gives the true gain."""
+        """Return what each auction earns. Other floors on the same traffic show the true gain."""
         return np.maximum(self.bids(traffic, floors).max(axis=1), traffic.own_demand)
 
     def expected_revenue(self, floors_of, auctions=400_000):
-        """Return the mean revenue under `floors_of(traffic)`, on the same large sample every time."""
+        """Return the mean revenue under `floors_of(traffic)`, always on the same large sample."""
         traffic = self.traffic(auctions, np.random.default_rng(0))
         return float(self.revenue(traffic, floors_of(traffic)).mean())
 
