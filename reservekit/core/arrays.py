@@ -290,6 +290,15 @@ def mix_bits(words: Digests) -> Digests:
     return mixed
 
 
+def unmix_bits(mixed: Digests) -> Digests:
+    """Return the 64-bit integers that `mix_bits` turns into these."""
+    words = mixed.copy()
+    for shift, factor in ((31, 0x94D049BB133111EB), (27, 0xBF58476D1CE4E5B9), (30, 1)):
+        words ^= (words >> np.uint64(shift)) ^ (words >> np.uint64(2 * shift))
+        words *= np.uint64(pow(factor, -1, 2**64))
+    return words - np.uint64(0x9E3779B97F4A7C15)
+
+
 def generator(seed: int, *purpose: int) -> "np.random.Generator":
     """A random generator for any seed, even a negative one. Each `purpose` is another stream."""
     return np.random.default_rng([seed % 2**64, *purpose])

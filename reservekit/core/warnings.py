@@ -168,6 +168,14 @@ class Code(Enum):
         "The floors earn less than the control: overall, lately, or in some segments.",
         "Fit again on the latest auctions, or roll back. `tune-fpa` rolls back by itself.",
     )
+    TOO_LATE = (
+        "Auctions arrived for a day that the ledger has closed, and were not added.",
+        "Deliver each log within 35 days.",
+    )
+    STRAY_DAY = (
+        "Auctions are dated far from the rest of the log, and were set aside.",
+        "Check the clock of whatever wrote them.",
+    )
     STALE_LOG = "The log is old.", "Check that new logs still arrive."
     NO_CONTROL = (
         "No random share of the traffic ran without the floors, or the log does not show which.",

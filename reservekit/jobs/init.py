@@ -263,7 +263,9 @@ def _require_auction_type(options: InitOptions, reading: Reading) -> None:
     if reading.log.first_price:
         return
     tops = sample_top_bids(reading.log)
-    lacking = missing_bids(reading.plan, reading.stats, reading.log, reading.rule, tops)
+    lacking = missing_bids(
+        reading.facts, reading.options, reading.stats, reading.log, reading.rule, tops
+    )
     if reading.rule.stated:
         if lacking:
             raise lacking.error

@@ -232,7 +232,9 @@ def _unsold(reading: Reading, unsold: int) -> str:
 def _next_commands(logs: Logs, reading: Reading) -> list[str]:
     plan = reading.plan
     if reading.log.first_price:
-        return first_price_commands(logs, plan, reading.stats, reading.log)
+        return first_price_commands(
+            logs, plan.options, segments_to_use(plan), reading.currency, reading.log
+        )
     words = [word for name in segments_to_use(plan) for word in ("--by", name)]
-    words += reading_arguments(plan)
+    words += reading_arguments(plan.options)
     return [shell_line(["reservekit", "compare", *log_arguments(logs), *words])]

@@ -12,7 +12,6 @@ from reservekit.core.reports.live import MonitorReport
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.tools import MonitorOptions
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.live.measurement import warnings
 from reservekit.live.measurement.days import LiveSettings, measure_days, prices_of
@@ -21,6 +20,7 @@ from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_t
 from reservekit.live.measurement.statement import period_total
 from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions, Period
 from reservekit.logs.reader import Reading, read_log
+from reservekit.market.log import require_one_currency
 from reservekit.market.policies.policy import Needs
 
 
@@ -78,7 +78,7 @@ def monitor(options: MonitorOptions) -> Result:
     # A log that adds nothing may be older than the table, which its job has since replaced.
     if deployed is not None and added_auctions is not False and earnings.has_floors:
         # With no times, a day's earlier files cannot be told from those that this table served.
-        checks_floors = reading.plan.has_floors and not (added_auctions and len(last.files) > 1)
+        checks_floors = reading.facts.has_floors and not (added_auctions and len(last.files) > 1)
         notices += deployed.notices(last.last_part(log), names, checks_floors)
 
     lifts = live_table(earnings, names, loss is not None)

@@ -19,6 +19,8 @@ from reservekit.logs.options import PathLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from reservekit.live.ledger.ledger import Ledger
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -52,6 +54,7 @@ class Result:
     report: dict[str, Any]
     model: dict[str, Any] | None = None
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
+    ledger: "Ledger | None" = None  # The auctions behind a history or a state, not yet saved.
 
     def summary(self) -> str:
         """Return the summary that the command line prints, with the warnings.

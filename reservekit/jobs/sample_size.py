@@ -118,7 +118,7 @@ def _vacuous_notice(bound: WorstCase) -> Notice | None:
 
 def _from_log(reading: Reading, options: SampleSizeOptions) -> Result:
     reading.require_second_price()
-    log, seed = reading.log, reading.plan.options.seed
+    log, seed = reading.log, reading.options.seed
     log.require_memory(_BYTES_PER_FIT * options.sequences * options.length, "this many --sequences")
     highest = log.fold(lambda batch: float(batch.top.max(initial=0.0)), lambda parts: max(parts))
     bound = _bound(options, log.count, highest)

@@ -17,7 +17,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import TuneOptions, TunerLogOptions, TunerSettings
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Reserves, Result
-from reservekit.jobs.steps.currency import require_one_currency, with_constant, with_currency
+from reservekit.jobs.steps.currency import with_constant, with_currency
 from reservekit.jobs.steps.first_price import (
     by_key,
     learner_of,
@@ -41,7 +41,7 @@ from reservekit.logs.reader import read_log
 from reservekit.logs.stores.search import catalog_table
 from reservekit.market.arm_labels import ARMS, had_no_floors
 from reservekit.market.auctions import ANY, Auctions
-from reservekit.market.log import is_currency
+from reservekit.market.log import is_currency, require_one_currency
 from reservekit.market.policies.matching import overlaps, widened
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
@@ -239,7 +239,7 @@ def _learn(
     saved = _in_currency(saved, reading.currency)
     frames, found = {"rejects": reading.rejects}, reading.summary
     read = _Run(tuner.renewed(saved), input=found, notices=reading.notices, frames=frames)
-    has_columns = reading.plan.has_floors or reading.plan.has_arms
+    has_columns = reading.facts.has_floors or reading.facts.has_arms
     # A job's settings say `auto`, since its logs get these columns only once floors are served.
     require(
         has_columns or AUTO in (run.given.get("floor_col"), run.given.get("arm_col")),
@@ -257,11 +257,11 @@ def _learn(
 
     current, by_arm = saved.round - repeated, run.arm_col not in (None, AUTO, NONE)
     matched = match_log(reading.log, saved, saved.tables(current), seller_value, by_arm)
-    experiment, no_room, layout = read.experiment, 0, reading.plan.layout
+    experiment, no_room, facts = read.experiment, 0, reading.facts
     if not repeated:
         matched.require_unsold()
         # Without auction ids, auctions that are alike cannot be told apart.
-        if layout.auction and saved.sampled and fingerprint.found == set(saved.sampled):
+        if facts.auction_columns and saved.sampled and fingerprint.found == set(saved.sampled):
             raise InputError(
                 "this log holds the auctions of the last one, which would then count twice",
                 "No step was taken. Give each run only the auctions since the last: start a new "
@@ -277,8 +277,8 @@ def _learn(
         tuning_report.values_notice(saved, reading.log.has_values),
     )
     frames["arms"] = _arms_frame(matched)
-    if matched.assignment.labels and layout.arm and not (by_arm or layout.preset):
-        arm = f"Found the arm in {quoted(layout.arm)}."
+    if matched.assignment.labels and facts.arm_column and not (by_arm or facts.preset_name):
+        arm = f"Found the arm in {quoted(facts.arm_column)}."
         found = {**found, "findings": [*found["findings"], arm]}
     return _Run(experiment, not repeated, found, matched, notices, frames)
 

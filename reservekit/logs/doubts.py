@@ -1,7 +1,7 @@
 """Checks on a log that has been read: doubts, which stop a command, and warnings, which do not."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +14,9 @@ from reservekit.logs.columns.hints import LOWEST_WINS, SEVERAL_WIN
 from reservekit.logs.columns.prebid_skips import normalize_cell
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.columns.where import one_of
+from reservekit.logs.facts import LogFacts
 from reservekit.logs.meaning import PriceRule, hides_top_bids, status_counts
-from reservekit.logs.options import AUTO, NONE
+from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.column_names import folded, is_named_as_a_winning_bid
 from reservekit.logs.parse.digests import digest_keys
 from reservekit.logs.plan.plans import LogPlan, key_options
@@ -70,15 +71,27 @@ def doubts_about(
     yield from _false_ids(plan, stats, log)
 
 
+def require_settled(doubts: Iterable[Doubt]) -> None:
+    """Raise the error of the first doubt that no option has settled."""
+    for doubt in doubts:
+        if not doubt.is_settled:
+            raise doubt.error
+
+
 def missing_bids(
-    plan: LogPlan, stats: ReadStats, log: AuctionLog, rule: PriceRule, sample: Floats
+    facts: LogFacts,
+    options: LogOptions,
+    stats: ReadStats,
+    log: AuctionLog,
+    rule: PriceRule,
+    sample: Floats,
 ) -> Doubt | None:
     """Return the problem to report if the log lacks losing bids or winners' true maximum bids."""
-    if plan.options.auction_type != "auto" or plan.layout.preset or not sample.size:
+    if options.auction_type != "auto" or facts.preset_name or not sample.size:
         return None
-    if _has_only_winners(plan, sample, log.names.bidder_count):
-        return _only_winners(plan, stats, rule)
-    if sample[2].any() or plan.options.floor_col == NONE or not hides_top_bids(sample):
+    if _has_only_winners(facts, sample, log.names.bidder_count):
+        return _only_winners(facts, options, stats, rule)
+    if sample[2].any() or options.floor_col == NONE or not hides_top_bids(sample):
         return None
     return Doubt(
         Code.CENSORED,
@@ -207,18 +220,18 @@ def _word_used_as_id(log: AuctionLog) -> str:
     return log.fold(search, lambda words: max(words))
 
 
-def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
+def _has_only_winners(facts: LogFacts, sample: Floats, bidders: int) -> bool:
     """Whether the log seems to hold only each auction's winning bid.
 
     A lack of losing bids is no proof if high floors could explain it, if the log has a column for
     the second bid, or if it has one buyer. Two equal bids with no bidder names may be one repeated
     row, so they do not count as competition.
     """
-    layout, (top, second, floor, paid) = plan.layout, sample
-    rivals = (second > 0) & ((second < top) | layout.has_bidders)
-    if len(layout.prices) > 1 or rivals.mean() >= _NEXT_TO_NONE or np.mean(second > 0) > 0.5:
+    top, second, floor, paid = sample
+    rivals = (second > 0) & ((second < top) | facts.has_bidders)
+    if len(facts.price_columns) > 1 or rivals.mean() >= _NEXT_TO_NONE or np.mean(second > 0) > 0.5:
         return False
-    if is_named_as_a_winning_bid(layout.prices[0]):
+    if is_named_as_a_winning_bid(facts.price_columns[0]):
         return True
     if not floor.any():
         return bidders != 1 and len(top) >= (_A_FEW if second.any() else _SEVERAL)
@@ -229,17 +242,17 @@ def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
     )
 
 
-def _only_winners(plan: LogPlan, stats: ReadStats, rule: PriceRule) -> Doubt:
-    bids, paid = shell_word(plan.layout.prices[0]), plan.layout.hints.paid
+def _only_winners(facts: LogFacts, options: LogOptions, stats: ReadStats, rule: PriceRule) -> Doubt:
+    bids, paid = shell_word(facts.price_columns[0]), facts.paid_column
     remedy = "Export the losing bids too, or name the second bid with --top-col and --second-col."
     if paid is not None and rule.stated:
         remedy = f"Winners paid the second bid, so pass --top-col {bids} --second-col "
         remedy += f"{shell_word(paid)}, in place of any --bid-col."
-    if stats.ineligible_bids and plan.options.eligible is None:
+    if stats.ineligible_bids and options.eligible is None:
         out = f"Their status ruled out {stats.ineligible_bids:,} bids."
         remedy = f"{out} If those only lost, pass --eligible true."
-    elif unit := plan.layout.guessed_sale:
-        key = key_options(name for name in plan.layout.auction if name != unit)
+    elif unit := facts.guessed_sale:
+        key = key_options(name for name in facts.auction_columns if name != unit)
         remedy = f"Each {quoted(unit)} was read as a sale. If it only numbers the bids, pass {key}."
     return Doubt(
         Code.ONE_BID,

@@ -5,6 +5,7 @@ for JSON keys that first appear further down.
 """
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from reservekit.logs.columns.layout import (
     given_names,
     with_guesses,
 )
+from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.columns.preset import Preset, all_presets, with_preset
 from reservekit.logs.file_choice import FileChoice, find_files, folder_of
 from reservekit.logs.formats.detect import open_file
@@ -29,9 +31,20 @@ from reservekit.logs.parse.column_names import ARM, FLOOR, GUESSED, TIME, folded
 from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.stores.files import LogFile, prefetched
 from reservekit.logs.stores.search import CopiedPipe, catalog_table
+from reservekit.market.auctions import ANY
 from reservekit.market.policies.policy import Needs
 
-Logs = PathLike | Frame | Sequence[PathLike | Frame] | FrameLog
+
+class KeptLog(ABC):
+    """The base class of auctions that were parsed earlier and kept. See `reader.KeptAuctions`."""
+
+    @property
+    @abstractmethod
+    def keys(self) -> Sequence[str]:
+        """The columns that they can be segmented by."""
+
+
+Logs = PathLike | Frame | Sequence[PathLike | Frame] | FrameLog | KeptLog
 """Files, folders, globs or URLs, or frames. Spark also takes a table or a DataFrame."""
 
 _MOST_COMPARED = 20
@@ -100,6 +113,18 @@ class LogLook:
     needs: Needs
     choice: FileChoice
     files: Sequence[FileLook] = ()
+
+    def with_unknown(self, names: Collection[str]) -> "LogLook":
+        """Return a copy in which a file that lacks one of these columns has `*` in it."""
+
+        def filled(file: FileLook) -> FileLook:
+            lacking = {n: ANY for n in names if not ColumnFinder(file.source).any_of([n])}
+            if not lacking:
+                return file
+            stored = replace(file.stored, partition=file.stored.partition | lacking)
+            return replace(file, stored=stored)
+
+        return replace(self, files=[*map(filled, self.files)]) if names else self
 
     def with_late_keys(self) -> "LogLook":
         """Return a copy that searches each JSON file to its end for keys that first appear late."""

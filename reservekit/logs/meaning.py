@@ -12,7 +12,8 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.hints import auction_type_of, may_name_auction_types
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.columns.where import one_of
-from reservekit.logs.options import AuctionType
+from reservekit.logs.facts import LogFacts
+from reservekit.logs.options import AuctionType, LogOptions
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.stats import ReadStats, describe_counts
 from reservekit.market.auctions import Auctions
@@ -39,21 +40,20 @@ class PriceRule:
     mixed: str = ""  # Advice for a log that has both kinds of auction.
 
 
-def price_rule(plan: LogPlan, stats: ReadStats, log: AuctionLog, assumed: AuctionType) -> PriceRule:
+def price_rule(
+    facts: LogFacts, options: LogOptions, stats: ReadStats, log: AuctionLog, assumed: AuctionType
+) -> PriceRule:
     """Decide whether a log's auctions are first price or second price.
 
     Any sign of first price is enough, since a second-price replay would promise a false lift.
     """
-    if (given := plan.options.auction_type) != "auto":
+    if (given := options.auction_type) != "auto":
         return PriceRule(given, "--auction-type says so")
-    for file in plan.files:
-        if (preset := file.layout.preset) and preset.first_price:
-            return PriceRule("first-price", f"it is a {preset.title} log")
-    hints = [file.layout.hints for file in plan.files]
-    columns = dict.fromkeys(each.rule for each in hints if each.rule)
-    found = [_by_column(name, stats.values.get(name, Counter())) for name in columns]
-    if paid := next((each.paid for each in hints if each.paid), None):
-        found.append(_by_prices_paid(paid, log))
+    if (preset := facts.preset) and preset.first_price:
+        return PriceRule("first-price", f"it is a {preset.title} log")
+    found = [_by_column(name, stats.values.get(name, Counter())) for name in facts.rule_columns]
+    if facts.paid_column:
+        found.append(_by_prices_paid(facts.paid_column, log))
     said = sorted(filter(None, found), key=lambda rule: rule.kind != "first-price")
     return said[0] if said else PriceRule(assumed, "nothing in the log says otherwise", False)
 
@@ -156,8 +156,8 @@ def status_counts(plan: LogPlan, stats: ReadStats) -> dict[str, dict[BidStanding
     return met
 
 
-def findings(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[str]:
-    """Yield a sentence for the user on each guess made in reading, such as the floor column."""
+def repeats_finding(stats: ReadStats) -> Iterator[str]:
+    """Yield a sentence for the user on the auctions that were delivered twice, if any were."""
     if count := stats.repeated_auctions:
         are = "1 auction is" if count == 1 else f"{count:,} auctions are"
         copies, which = stats.repeated_files, ""
@@ -166,6 +166,11 @@ def findings(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[str]:
         elif copies:
             which = f": {len(copies):,} files are copies, such as {copies[0]}"
         yield f"{are} repeated in another file, and counted once{which}."
+
+
+def findings(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[str]:
+    """Yield a sentence for the user on each guess made in reading, such as the floor column."""
+    yield from repeats_finding(stats)
     if stats.id_scopes:
         yield (
             f"Auction ids start afresh, so the auctions that share one ({stats.reused_ids:,} ids) "

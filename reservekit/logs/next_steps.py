@@ -1,7 +1,7 @@
 """Suggesting the command lines to run next, with the options that read the same log."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,11 +12,10 @@ from reservekit.logs.columns.layout import has_one_off_values
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.doubts import Doubt
 from reservekit.logs.look import Logs
-from reservekit.logs.meaning import PriceRule, currency_of
+from reservekit.logs.meaning import PriceRule
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import AD_UNIT, SLOT
 from reservekit.logs.plan.plans import LogPlan
-from reservekit.logs.rows.stats import ReadStats
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, is_currency
 
@@ -32,9 +31,9 @@ def log_arguments(logs: Logs) -> list[str]:
     return [f"./{path}" if path.startswith("-") and path != "-" else path for path in paths]
 
 
-def reading_arguments(plan: LogPlan, *left_out: str) -> Iterator[str]:
+def reading_arguments(options: LogOptions, *left_out: str) -> Iterator[str]:
     """Yield the reading options that differ from their defaults, as command-line arguments."""
-    options, declared = plan.options, LogOptions.declared.items()
+    declared = LogOptions.declared.items()
     changed = [name for name, each in declared if getattr(options, name) != each.default]
     yield from options.words(n for n in changed if n not in (*_NEVER_REPEATED, *left_out))
 
@@ -59,13 +58,15 @@ def segments_to_use(plan: LogPlan) -> list[str]:
     return list(plan.options.by) or offered_segments(plan)[:1]
 
 
-def first_price_commands(logs: Logs, plan: LogPlan, stats: ReadStats, log: AuctionLog) -> list[str]:
+def first_price_commands(
+    logs: Logs, options: LogOptions, by: Sequence[str], currency: str | None, log: AuctionLog
+) -> list[str]:
     """Return command lines that estimate first-price floors from this log and test them live."""
-    segments = [word for name in segments_to_use(plan) for word in ("--by", name)]
-    reading = reading_arguments(plan, *_SECOND_PRICE_ONLY)
+    segments = [word for name in by for word in ("--by", name)]
+    reading = reading_arguments(options, *_SECOND_PRICE_ONLY)
     start = ["--state", "tuner.json", "--initial-reserve", f"{starting_floor(log):g}"]
     # The tuner starts with no log, and floors with no currency are exported as dollars.
-    if (currency := currency_of(plan, stats)[0]) and is_currency(currency):
+    if currency and is_currency(currency):
         start += ["--to-currency", currency]
     return [
         shell_line(["reservekit", "optimize-fpa", *log_arguments(logs), *segments, *reading]),

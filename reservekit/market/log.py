@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, run_starts
-from reservekit.core.errors import MemoryLimitError
+from reservekit.core.errors import InputError, MemoryLimitError
 from reservekit.core.options import CURRENCY
 from reservekit.market.auction_rule import AuctionRule, Outcome
 from reservekit.market.auctions import Auctions, Names
@@ -241,3 +241,13 @@ def is_currency(text: str | None) -> bool:
 def changes_currency(scale: float) -> bool:
     """Whether a multiplier of prices may be an exchange rate, since it is no power of ten."""
     return not math.isclose(scale, 10.0 ** round(math.log10(scale)), rel_tol=1e-9)
+
+
+def require_one_currency(name: str, own: str | None, logged: str | None) -> None:
+    """Refuse a table or experiment whose reserves are not in the currency of the bids."""
+    if is_currency(own) and is_currency(logged) and own != logged:
+        raise InputError(
+            f"{name} is in {own}, and the log is in {logged}",
+            f"Convert the log with --to-currency {own} --rate {logged}=X, where X is what one "
+            f"{logged} is worth in {own}.",
+        )

@@ -8,7 +8,16 @@ LOGS = ROOT / "reservekit" / "logs"
 LAYERS = [
     *("options", "spill", "parse", "stores", "formats", "columns", "file_choice"),
     *("look", "plan", "rows", "reduce", "identity", "engines"),
-    *("records", "reserve_tables", "meaning", "doubts", "next_steps", "reader"),
+    *(
+        "records",
+        "reserve_tables",
+        "facts",
+        "meaning",
+        "doubts",
+        "next_steps",
+        "reader",
+        "loose_rows",
+    ),
 ]
 """Each may import only those before it."""
 

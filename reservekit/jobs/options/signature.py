@@ -19,7 +19,7 @@ from reservekit.core.options import KeywordError, Option, Options
 from reservekit.core.warnings import current_codes
 from reservekit.jobs.result import Reserves, Result, State, Stream
 from reservekit.logs.formats.frames import FrameLog, is_frame, read_if_stream
-from reservekit.logs.look import Logs
+from reservekit.logs.look import KeptLog, Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import split_names
 from reservekit.logs.reader import peek_columns
@@ -98,7 +98,9 @@ def _prepared(options: Declared) -> Iterator[Declared]:
     lists = {n: getattr(options, n) for n in given if options.declared[n].names_columns}
     if joined := [name for names in lists.values() for name in names if "," in name]:
         columns: Sequence[str] = ()
-        if logs is not None:
+        if isinstance(logs, KeptLog):
+            columns = logs.keys
+        elif logs is not None:
             look, columns = peek_columns(logs, LogOptions.within(options), joined)
             changes["logs"] = look.logs
         changes |= {option: split_names(names, columns) for option, names in lists.items()}

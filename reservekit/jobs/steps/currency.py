@@ -2,7 +2,6 @@
 
 import polars as pl
 
-from reservekit.core.errors import InputError
 from reservekit.market.log import is_currency
 
 
@@ -17,13 +16,3 @@ def with_constant(table: pl.DataFrame, name: str, value: str | int) -> pl.DataFr
 def with_currency(table: pl.DataFrame, currency: str | None) -> pl.DataFrame:
     """Add a `currency` column, unless the currency is unknown or the table has such a column."""
     return with_constant(table, "currency", str(currency)) if is_currency(currency) else table
-
-
-def require_one_currency(name: str, own: str | None, logged: str | None) -> None:
-    """Refuse a table or experiment whose reserves are not in the currency of the bids."""
-    if is_currency(own) and is_currency(logged) and own != logged:
-        raise InputError(
-            f"{name} is in {own}, and the log is in {logged}",
-            f"Convert the log with --to-currency {own} --rate {logged}=X, where X is what one "
-            f"{logged} is worth in {own}.",
-        )

@@ -50,7 +50,7 @@ def unused_notice(options: Options, unused: Iterable[str], choice: str) -> Notic
 
 def floored_notice(reading: Reading) -> Notice | None:
     """Warn if a log that should have run with no floors has auctions with one."""
-    floor = reading.plan.layout.floor
+    floor = reading.facts.floor_column
     if floor is None or not (count := reading.log.total(lambda each: np.count_nonzero(each.floor))):
         return None
     return Notice(

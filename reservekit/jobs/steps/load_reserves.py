@@ -23,7 +23,6 @@ from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Reserves, Result
-from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.inputs import one_file
 from reservekit.logs.columns.guesses import SeveralFloorsError, is_named_as_a_floor
 from reservekit.logs.formats.frames import as_polars, is_frame, not_readable
@@ -34,6 +33,7 @@ from reservekit.logs.reader import Reading, read_log
 from reservekit.logs.reserve_tables import TableFile, read_table
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile
+from reservekit.market.log import require_one_currency
 from reservekit.market.policies.policy import ON_TOP_NOTES, Needs, OnTop, Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
@@ -339,13 +339,13 @@ def read_with_own_floors(
         # A column that is found is read as the fit read it: in its own units, and bid by bid.
         if is_named_as_a_floor(column):
             with suppress(SeveralFloorsError):
-                if folded((found := read(options)).plan.floor_column or "") == folded(column):
+                if folded((found := read(options)).facts.floor_column or "") == folded(column):
                     return found
         return read(options.changed(floor_col=column))
     except MissingColumnError as error:
         if error.column != column:
             raise
-    if not (reading := read(options)).plan.has_floors:
+    if not (reading := read(options)).facts.has_floors:
         raise InputError(
             f"{name} goes on top of each auction's own floor in {quoted(column)}, and the log has "
             "no such column",

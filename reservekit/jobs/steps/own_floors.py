@@ -67,7 +67,7 @@ class OwnFloors:
         shows what happens in new segments. `pooling` overrides the `--pooling` in `options`.
         """
         log = reading.log
-        if not reading.plan.has_floors or log.random_floors is not None or log.first_price:
+        if not reading.facts.has_floors or log.random_floors is not None or log.first_price:
             return OwnFloors()
         losses = (_lost_alone(each, float(options.seller_value)) for each in claims)
         noticed = (lost for lost, most in zip(losses, _NOTICEABLE, strict=False) if lost > most)
@@ -116,9 +116,9 @@ class OwnFloors:
 
 def logged_floors(reading: Reading) -> OnTop:
     """The log's floor column, with the scale and the exchange rates that it was read under."""
-    read = reading.plan.options
+    read = reading.options
     rates = {str(read.to_currency).upper(): 1.0, **read.rates} if read.rates else {}
-    scale = float(read.price_scale) * reading.plan.layout.floor_scale
+    scale = float(read.price_scale) * reading.facts.floor_scale
     return OnTop(str(reading.summary["floor_column"]), scale, rates)
 
 

@@ -67,7 +67,7 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
     of a series, which makes the tests for a loss stricter and changes no record.
     """
     log, blanks, table = reading.log, _blank_records(reading), settings.table
-    has_paid = all(file.layout.hints.paid for file in reading.plan.files)
+    has_paid = reading.facts.has_paid
 
     def deployment(sides: Sides) -> Deployment | None:
         return (
@@ -76,7 +76,7 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
 
     def rules_for(labels: list[str]) -> tuple[Sides, LoggedRevenue]:
         sides, floors = Sides.of(labels, settings.control), None
-        if (sides.labels is None or not reading.plan.has_floors) and (own := deployment(sides)):
+        if (sides.labels is None or not reading.facts.has_floors) and (own := deployment(sides)):
             sides, floors = own.sides, None if sides.labels is None else own.floor_of
         return sides, LoggedRevenue(log.rule, settings.seller_value, floors, has_paid)
 
@@ -90,7 +90,7 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
     found = run_by_day(log, [measure_day(facts, blank) for blank in blanks])
     days = {at: day for at, day in enumerate(found) if day is not None}
     biases = {at: flaw for at, day in days.items() if (flaw := day.evidence.flaw)}
-    if reading.plan.has_arms:
+    if reading.facts.has_arms:
         unnamed = [at for at, day in days.items() if day.record.periods and day.rules.sides.guesses]
         biases |= dict.fromkeys(unnamed, warnings.BLANK_ARMS)
     days = {at: day.left_out() if at in biases else day for at, day in days.items()}

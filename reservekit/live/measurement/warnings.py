@@ -210,7 +210,7 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
         name = quoted(sides.arms[IN_CONTROL])
         cause = f"No auction is in the arm {name}. The log's arms are {listed}"
         remedy = f"Name the control with --control. If there is none: {remedy.lower()}"
-    elif not (reading.plan.has_floors or reading.plan.has_arms):
+    elif not (reading.facts.has_floors or reading.facts.has_arms):
         cause = "The log has no column of arms or of floors"
         remedy = "Log them as arm and floor, or name them with --arm-col and --floor-col."
     elif not floors:
@@ -230,7 +230,7 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
 
 def unsold_maybe_missing(reading: Reading, earnings: Earnings) -> Notice | None:
     """Warn if the log may have left out its unsold auctions, which would overstate the lift."""
-    preset = reading.plan.layout.preset
+    preset = reading.facts.preset
     if earnings.has_floors and preset and preset.logs_unsold is False:
         return Notice(
             Code.NO_UNSOLD,
@@ -253,7 +253,7 @@ def unknown_floors(
 ) -> Notice | None:
     """Warn if a log has arms but no floors or prices paid. Refuse it if revenue is unknowable."""
     first_price = reading.log.first_price
-    if sides.labels is None or reading.plan.has_floors or revenue_of.says_paid:
+    if sides.labels is None or reading.facts.has_floors or revenue_of.says_paid:
         return None
     require(
         first_price or table is not None,

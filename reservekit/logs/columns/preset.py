@@ -64,6 +64,7 @@ class NativeRecords(RecordView):
     are_in: Callable[[Source], bool]
     key: tuple[str, ...]  # The flattened columns that identify an auction.
     page: tuple[str, ...]  # The flattened columns that identify a page view or request.
+    are_whole: bool = False  # Whether one record has every bid of its auctions.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,7 +20,7 @@ from reservekit.logs.columns.layout import FORMS, Layout, require_needs
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.columns.where import plan_filter
 from reservekit.logs.formats.nested.view import ViewSource
-from reservekit.logs.formats.source import Source, threads_for
+from reservekit.logs.formats.source import threads_for
 from reservekit.logs.look import FileLook, FileSample, LogLook, number_styles
 from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.parse.keys import as_text
@@ -35,7 +35,7 @@ from reservekit.market.policies.policy import Feature
 _FIRST_PLANNED = 8
 
 
-def plan_log(look: LogLook, prefer_all_bids: bool = False) -> LogPlan:
+def plan_log(look: LogLook, prefer_all_bids: bool = False, keeps_rows: bool = False) -> LogPlan:
     """Decide how to read a log. With `prefer_all_bids`, all bids are kept if the log has them."""
     options, needs = look.options, look.needs
     found, templates = _sample_files(look)
@@ -72,6 +72,8 @@ def plan_log(look: LogLook, prefer_all_bids: bool = False) -> LogPlan:
     integer_keys = all(map(_has_integer_key, samples))
     by_row = not period.is_open and all(file.rows_share_time for file in files)
     plan = LogPlan((), options, needs, integer_keys, period, by_row, operands).with_files(files)
+    if keeps_rows:
+        return replace(plan, keeps_rows=True)
     if plan.has_unkeyed_ad_unit and _shows_several_sales(plan, planned[0], samples[0]):
         return plan.with_ad_unit_in_key()
     return plan
@@ -103,8 +105,8 @@ def plan_alone(plan: LogPlan, file: FilePlan) -> FilePlan:
     return with_filter_split(own, plan.bid_operands)
 
 
-def empty_log_error(sources: Sequence[Source], remedy: str) -> InputError:
-    names = first_few([source.name for source in sources]) or "it is empty"
+def empty_log_error(files: Sequence[str], remedy: str) -> InputError:
+    names = first_few(files) or "it is empty"
     return InputError(f"the log has no auctions ({names})", remedy)
 
 
@@ -126,7 +128,7 @@ def _sample_files(look: LogLook) -> tuple[dict[int, FileSample], dict[int, int]]
     if not samples:
         views = [file.source.view for file in look.files if isinstance(file.source, ViewSource)]
         remedy = views[-1].if_empty if views else "Check that the export finished."
-        raise empty_log_error([file.stored for file in look.files], remedy)
+        raise empty_log_error([file.stored.name for file in look.files], remedy)
     return dict(sorted(samples.items())), {a: t for a, t in templates.items() if t not in unsafe}
 
 

@@ -85,6 +85,7 @@ class LogPlan:
     filters_rows_by_time: bool  # Otherwise whole auctions are filtered, after they are built.
     bid_operands: frozenset[str]  # The names in --where that describe a bid, and not its auction.
     keeps_ad_unit_names: bool = False
+    keeps_rows: bool = False  # The rows are wanted for a store, which will group them itself.
 
     @property
     def layout(self) -> Layout:

@@ -28,6 +28,7 @@ from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.check import NO_UNIT, Rows
 from reservekit.logs.rows.eligibility import competing_prices, with_deals
 from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
+from reservekit.market.policies.policy import Needs
 
 BIDDER_LIMIT = 100_000
 _GROUPING_SEED = 1000
@@ -94,6 +95,32 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     auction = run_numbers(starts, len(rows))
     _require_constant(plan, rows, starts)
     require_few_bidders(plan, rows, starts)
+    value, arm = (_auction_cells(plan, rows, name, starts, auction) for name in ("value", "arm"))
+    unit = _auction_cells(plan, rows, "unit", starts, auction) if plan.has_units else None
+    features = [frame[f"feature {at}"].alias(f.name) for at, f in enumerate(plan.needs.features)]
+    key = taken(frame["key"], starts).alias(plan.key_name)
+    auctions = replace(
+        ranked_bids(rows, starts, auction, key, plan.needs, plan.has_floors_by_bid),
+        features=pl.DataFrame(features)[starts] if features else None,
+        logged_value=None if value is None else value.to_numpy(),
+        arm=arm,
+    )
+    if not plan.layout.auction:
+        auctions = replace(auctions, digest=content_digests(auctions, bool(plan.layout.time)))
+    if unit is None:
+        return auctions
+    named = unit.to_numpy()
+    return replace(auctions, unit=np.where(named == NO_UNIT, auctions.digest, named))
+
+
+def ranked_bids(
+    rows: Rows, starts: Ints, auction: Ints, key: pl.Series, needs: Needs, floors_by_bid: bool
+) -> Auctions:
+    """Return auctions with their top bids, floors, times and deals, from rows grouped by auction.
+
+    `auction` numbers each row's auction, and `key` has each auction's id.
+    """
+    frame = rows.frame
     bidder = _each_unnamed_apart(frame["bidder"].to_numpy())
 
     def over_rows(name: str, choose: np.ufunc = np.fmin, gap: float = 0.0) -> Floats | None:
@@ -106,7 +133,7 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
 
     floor = over_rows("floor")
     price = competing_prices(frame, auction, floor)
-    if floor is not None and plan.has_floors_by_bid:
+    if floor is not None and floors_by_bid:
         price, floor = _without_bids_under_floors(
             price, frame["floor"].to_numpy(), floor, starts, auction
         )
@@ -114,15 +141,13 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     tops = np.flatnonzero(price == top.take(auction))
     winner = np.full(len(starts), np.iinfo(bidder.dtype).max, bidder.dtype)
     np.minimum.at(winner, auction.take(tops), bidder.take(tops))
-    if "second" in frame.columns:
+    if "second" in frame.columns and len(starts) == len(rows):
         second = frame["second"].to_numpy()
     else:
         second = _greatest(price * (bidder != winner.take(auction)), auction, len(starts))
+        if (logged := over_rows("second", np.fmax)) is not None:
+            second = np.maximum(second, logged)
 
-    value, arm = (_auction_cells(plan, rows, name, starts, auction) for name in ("value", "arm"))
-    unit = _auction_cells(plan, rows, "unit", starts, auction) if plan.has_units else None
-    features = [frame[f"feature {at}"].alias(f.name) for at, f in enumerate(plan.needs.features)]
-    key = taken(frame["key"], starts).alias(plan.key_name)
     packed = PackedText.of(key) if key.dtype == pl.String else None
     auctions = Auctions(
         names=rows.names,
@@ -136,19 +161,10 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         logged_floor=floor,
         logged_paid=over_rows("paid", np.fmax),
         time=over_rows("time", gap=np.nan),
-        bids=_highest_bids(auction, bidder, price, len(starts)) if plan.needs.all_bids else None,
-        features=pl.DataFrame(features)[starts] if features else None,
-        logged_value=None if value is None else value.to_numpy(),
-        arm=arm,
+        bids=_highest_bids(auction, bidder, price, len(starts)) if needs.all_bids else None,
         who_won=_who_won(frame, starts, auction, bidder),
     )
-    auctions = with_deals(plan, auctions, frame, auction)
-    if not plan.layout.auction:
-        auctions = replace(auctions, digest=_content_digests(plan, auctions))
-    if unit is None:
-        return auctions
-    named = unit.to_numpy()
-    return replace(auctions, unit=np.where(named == NO_UNIT, auctions.digest, named))
+    return with_deals(needs, auctions, frame, auction)
 
 
 def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
@@ -202,12 +218,12 @@ def _highest_bids(auction: Ints, bidder: Ints, price: Floats, count: int) -> Bid
     return Bids(start, name[order] - 1, price[order])
 
 
-def _content_digests(plan: LogPlan, auctions: Auctions) -> Digests:
+def content_digests(auctions: Auctions, with_times: bool) -> Digests:
     """Hash each auction's segment, winner and prices, to identify it in a log with no ids."""
     parts = [digest_keys(column)[auctions.segment] for column in auctions.names.segments]
     parts.append(digest_keys(auctions.names.bidders.extend_constant("", 1))[auctions.winner])
     numbers = (auctions.top, auctions.second, auctions.logged_weight, auctions.logged_floor)
-    time = auctions.time if plan.layout.time else None
+    time = auctions.time if with_times else None
     parts += [digest_numbers(each) for each in (*numbers, time) if each is not None]
     for column in () if auctions.features is None else auctions.features:
         is_text = column.dtype == pl.String

@@ -50,6 +50,7 @@ class Rows:
 
     - `unit`: a digest of the user or page
     - `ad unit`: its name, or a digest of it
+    - `rule`: what the row says of the auction's type
     - `standing`: a `BidStanding`
     - `won` and `placed`: whether the log says that the bid won, or got a slot
     - `nth`: the row's number in its block, where one logged row holds several bids
@@ -130,7 +131,8 @@ def _check(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats
     bidder: Ints = np.full(len(price), UNNAMED, np.int32)
     names = pl.Series(dtype=pl.String)
     if bidders is not None:
-        bidder, names = encode(bidders[items], coded.get(layout.bidder or ""), no_bid)
+        nameless = no_bid[:0] if plan.keeps_rows else no_bid
+        bidder, names = encode(bidders[items], coded.get(layout.bidder or ""), nameless)
         if len(names) and names[0] == "":
             bidder += UNNAMED
             names = names[1:]
@@ -237,7 +239,10 @@ def _auction_columns(
         columns["paid"] = pl.Series(paid)
     if plan.shows_winners:
         columns |= eligibility.winner_marks(file, cells)
-    if plan.has_unkeyed_ad_unit and not plan.segments_by_ad_unit:
+    if plan.keeps_rows:
+        for role, own in (("ad unit", layout.hints.ad_unit), ("rule", layout.hints.rule)):
+            columns[role] = cells.texts(own) if own else pl.repeat("", len(lines), eager=True)
+    elif plan.has_unkeyed_ad_unit and not plan.segments_by_ad_unit:
         codes, units = cells.coded(str(layout.hints.ad_unit))
         if plan.keeps_ad_unit_names:
             columns["ad unit"] = units.gather(codes)

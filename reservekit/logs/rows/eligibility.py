@@ -15,6 +15,7 @@ from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.rows import modifiers
 from reservekit.logs.rows.cell_reader import CellReader
 from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.policies.policy import Needs
 
 _FLAG_VALUES = 3
 """A column of flags holds at most true, false and an empty cell."""
@@ -111,12 +112,17 @@ def apply_floor_outcomes(
         standing[has_own] = BidStanding.EXEMPT
         standing[has_own & (price < floor)] = BidStanding.UNDER_FLOOR
         if is_replay and "floor" in columns:
-            admitted = _is_admitted(standing) & (price > 0)
-            floor = np.where(admitted, np.minimum(np.nan_to_num(floor), price), floor)
-            standing[price < floor] = BidStanding.UNDER_FLOOR
+            floor, standing = as_replayed(price, floor, standing)
             columns["floor"] = pl.Series(floor)
     columns["standing"] = pl.Series(standing)
     return price
+
+
+def as_replayed(price: Floats, floor: Floats, standing: Ints) -> tuple[Floats, Ints]:
+    """Return the floor that each bid really had to meet, and its `BidStanding` under that floor."""
+    admitted = _is_admitted(standing) & (price > 0)
+    floor = np.where(admitted, np.minimum(np.nan_to_num(floor), price), floor)
+    return floor, np.where(price < floor, np.int8(BidStanding.UNDER_FLOOR), standing)
 
 
 def _is_admitted(standing: Ints) -> Flags:
@@ -151,13 +157,13 @@ def _highest(price: Floats, auction: Ints, rows: Flags) -> Floats:
     return highest
 
 
-def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: Ints) -> Auctions:
+def with_deals(needs: Needs, auctions: Auctions, frame: pl.DataFrame, auction: Ints) -> Auctions:
     """Record each auction's best bid that floors do not apply to, and any winning deal's floor."""
     if "standing" not in frame.columns:
         return auctions
     standing, price = frame["standing"].to_numpy(), frame["price"].to_numpy()
     deals = standing == BidStanding.EXEMPT
-    rows = _is_admitted(standing) if plan.needs.served_floors else deals
+    rows = _is_admitted(standing) if needs.served_floors else deals
     exempt_bid, bidder = _highest(price, auction, rows), np.full(len(auctions), UNNAMED, np.int32)
     best = np.flatnonzero(rows)
     best = best[price[best] == exempt_bid[auction[best]]]
@@ -167,7 +173,7 @@ def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: 
         return auctions
     wins = deals & (price == auctions.top.take(auction))
     least = np.minimum(_highest(frame["floor"].to_numpy(), auction, wins), auctions.top)
-    if plan.needs.served_floors:
+    if needs.served_floors:
         return replace(auctions, second=np.maximum(auctions.second, least))
     return replace(auctions, logged_floor=np.maximum(auctions.floor, least))
 

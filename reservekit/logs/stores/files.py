@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from reservekit.logs.stores.table_formats import TableEntry
 
 _AUXILIARY = re.compile(
+    r"\.ledger$|"
     r"^(\.|~\$|_[^=]*$)|\.(crc|md5|sha\d+)(sum)?$|^(md5|sha\d+)sums$|^(thumbs\.db|desktop\.ini)$"
     r"|^(readme|licen[cs]e)(\.(txt|md|pdf|html))?$",
     re.IGNORECASE,

@@ -234,6 +234,7 @@ PRESET = Preset(
         if_empty="Log the auctionEnd events, since only they list the sales that had no bid.",
         key=("auctionId", "run", "adUnitCode"),
         page=("auctionId", "timestamp"),
+        are_whole=True,
     ),
     bid=("cpm",),
     floor=("floorValue", "floorData.floorValue", "floor"),

@@ -8,7 +8,7 @@ is not used for the counts, because it would count a retried task twice.
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
@@ -277,23 +277,47 @@ def _merged(
 
 def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[LogPlan, SparkLog, ReadStats]:
     """Read a log on Spark. Return the updated reading plan, the auctions and the row counts."""
-    plan = plan.with_grouping_columns()
+    with _started(plan.with_grouping_columns(), budget) as (cluster, plan, parts, partitions):
+        return _read(cluster, plan, budget, parts, partitions)
+
+
+def rows_on_spark(plan: LogPlan, budget: Budget, stats: ReadStats) -> Iterator[Rows]:
+    """Parse a log on Spark, and yield its rows on the driver, one small partition at a time."""
+    with _started(plan, budget, budget.block_rows) as (cluster, plan, parts, partitions):
+        shuffled, counted, names = _shuffled(cluster, cluster.broadcast(plan), parts, partitions)
+        stats.add(counted)
+        codebook = Codebook.of(names)
+        for number in range(partitions):
+            if frames := cluster.run(shuffled, lambda _, items: items, "Reading", only=number):
+                frame = pl.concat(frames).sort("origin", maintain_order=True)
+                yield Rows(codebook.with_codes(frame), names)
+        cluster.done_with(shuffled)
+        cluster.close()
+
+
+@contextmanager
+def _started(
+    plan: LogPlan, budget: Budget, most_rows: int | None = None
+) -> Iterator[tuple[Cluster, LogPlan, Parts, int]]:
+    """Yield a cluster, the plan for its executors, the reading tasks and how many partitions."""
     cluster: Cluster | None = None
+    most_rows = most_rows or PARTITION_ROWS
     try:
         if isinstance(table := plan.files[0].source.stored, CatalogSource):
             cluster = frames = table.cluster()
-            return _read(cluster, plan, budget, *_table_parts(table, frames, plan))
-        plan = for_executors(plan)
-        session = open_session(plan.options, budget)
-        cluster = (RddCluster if isinstance(session, ClassicSession) else FrameCluster)(session)
-        return _read(cluster, plan, budget, *_file_parts(cluster, plan))
+            yield cluster, plan, *_table_parts(table, frames, plan, most_rows)
+        else:
+            plan = for_executors(plan)
+            session = open_session(plan.options, budget)
+            cluster = (RddCluster if isinstance(session, ClassicSession) else FrameCluster)(session)
+            yield cluster, plan, *_file_parts(cluster, plan, most_rows)
     except BaseException:
         if cluster is not None:
             cluster.close()
         raise
 
 
-def _file_parts(cluster: Cluster, plan: LogPlan) -> tuple[Parts, int]:
+def _file_parts(cluster: Cluster, plan: LogPlan, most_rows: int) -> tuple[Parts, int]:
     """Return the reading tasks for a log in files, and the number of partitions to shuffle to."""
 
     def count(ranges: list[TextSource]) -> list[int | None]:
@@ -302,23 +326,25 @@ def _file_parts(cluster: Cluster, plan: LogPlan) -> tuple[Parts, int]:
 
     tasks = divide(plan, cores := cluster.cores, count)
     rows = sum(estimated_rows(file.source) for file in plan.files)
-    return cluster.spread(tasks), max(math.ceil(rows / PARTITION_ROWS), min(cores, len(tasks)))
+    return cluster.spread(tasks), max(math.ceil(rows / most_rows), min(cores, len(tasks)))
 
 
-def _table_parts(table: CatalogSource, cluster: FrameCluster, plan: LogPlan) -> tuple[Parts, int]:
+def _table_parts(
+    table: CatalogSource, cluster: FrameCluster, plan: LogPlan, most_rows: int
+) -> tuple[Parts, int]:
     """Return the reading tasks for a catalog table, and the number of partitions to shuffle to."""
     [file] = plan.files
     table = table.during(plan.period, file.layout.time)
     if not (rows := cluster.query(table.frame.count, "Counting rows")):
         raise empty_period_error(plan.period)
-    partitions = max(math.ceil(rows / PARTITION_ROWS), min(cluster.cores, rows // 2**16 + 1))
+    partitions = max(math.ceil(rows / most_rows), min(cluster.cores, rows // 2**16 + 1))
     return table.rows_for(file.source, file.request(0), cluster), partitions
 
 
-def _read(
-    cluster: Cluster, plan: LogPlan, budget: Budget, parts: Parts, partitions: int
-) -> tuple[LogPlan, SparkLog, ReadStats]:
-    sent = cluster.broadcast(plan)  # Functions that run on executors use this, and never `plan`.
+def _shuffled(
+    cluster: Cluster, sent: Any, parts: Parts, partitions: int
+) -> tuple[Parts, ReadStats, Names]:
+    """Parse the log of the broadcast plan `sent`. Return its rows by auction, counts and names."""
 
     def read(task: int, items: Iterator[Any]) -> Iterator[object]:
         file = sent.value.files[0]
@@ -331,6 +357,14 @@ def _read(
 
     shuffled = cluster.shuffle(parts, read, partitions + 1, reused=True)
     [(stats, names)] = cluster.run(shuffled, summarize, "Reading", only=partitions)
+    return shuffled, stats, names
+
+
+def _read(
+    cluster: Cluster, plan: LogPlan, budget: Budget, parts: Parts, partitions: int
+) -> tuple[LogPlan, SparkLog, ReadStats]:
+    sent = cluster.broadcast(plan)  # Functions that run on executors use this, and never `plan`.
+    shuffled, stats, names = _shuffled(cluster, sent, parts, partitions)
     codebook = cluster.broadcast(Codebook.of(names))
 
     def attempt(grouping: Grouping) -> tuple[tuple[Parts, int], Evidence]:
@@ -353,7 +387,10 @@ def _read(
         return (counts for _, counts in _checked(sent.value, next(items)))
 
     def count(files: Sequence[FilePlan]) -> ReadStats:
-        tasks, total = _file_parts(cluster, replace(plan, files=tuple(files)))[0], ReadStats()
+        tasks, total = (
+            _file_parts(cluster, replace(plan, files=tuple(files)), PARTITION_ROWS)[0],
+            ReadStats(),
+        )
         for each in cluster.run(tasks, count_rows, "Counting copies"):
             total.add(each)
         return total

@@ -1,0 +1,1 @@
+"""The ledger, which holds each logged auction once, however its files were delivered."""

@@ -1,0 +1,319 @@
+"""One delivery to the ledger: finding the new logs, parsing them once, and merging their rows."""
+
+import math
+import time
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from itertools import groupby
+from operator import attrgetter
+
+import polars as pl
+
+from reservekit.core.errors import counted, first_few
+from reservekit.core.warnings import Code, Notice
+from reservekit.live.ledger import intake
+from reservekit.live.ledger.days import Day, day_text, with_strays_marked
+from reservekit.live.ledger.intake import Intake, LogRecord, Source
+from reservekit.live.ledger.manifest import Folder, Manifest, explained
+from reservekit.live.ledger.merging import Merge
+from reservekit.live.ledger.rows import Spool
+from reservekit.logs.facts import LogFacts
+from reservekit.logs.file_choice import find_files
+from reservekit.logs.look import Logs, paths_in_log
+from reservekit.logs.loose_rows import RowsRead, read_rows, require_keys
+from reservekit.logs.next_steps import log_arguments
+from reservekit.logs.options import AuctionType, LogOptions
+from reservekit.logs.parse.column_names import folded
+from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.rows.stats import ReadStats
+from reservekit.logs.spill.memory import Budget
+from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.search import catalog_table
+from reservekit.market.calendar import DAY, Calendar
+from reservekit.market.log import require_one_currency
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What one call of `Ledger.add` did. Its counts are of auctions."""
+
+    paths: Sequence[str] = ()  # The logs, as they were named.
+    named: Sequence[str] = ()  # The files that those hold, whether or not they were parsed.
+    files: Sequence[str] = ()  # The files that were parsed.
+    skipped_files: int = 0  # Those whose paths showed them to be too old.
+    new: int = 0
+    corrected: int = 0  # Completed or changed.
+    repeated: int = 0
+    too_late: int = 0
+    stats: ReadStats = field(default_factory=ReadStats)
+    notices: tuple[Notice, ...] = ()
+    spans: tuple[tuple[float, float], ...] = ()  # The first and last times of each named file.
+    days: tuple[float, ...] = ()  # The starts of the days in those spans, open or closed.
+
+    @property
+    def bad_rows(self) -> int:
+        return self.stats.rejected_rows
+
+    @property
+    def rejects(self) -> pl.DataFrame:
+        return self.stats.reject_table
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        """The times of the earliest and the latest auction in the named files."""
+        firsts, lasts = [each[0] for each in self.spans], [each[1] for each in self.spans]
+        return (min(firsts), max(lasts)) if self.spans else None
+
+
+class Deliverer:
+    """Carries out one delivery. Afterwards, `manifest` is that of the new ledger."""
+
+    def __init__(self, folder: Folder, manifest: Manifest, options: LogOptions) -> None:
+        self.folder, self.manifest = folder, manifest
+        self._before, self._options = manifest, options
+        self._parsing = intake.parsing_options(options)
+        self._digest = intake.options_digest(self._parsing)
+        self._budget = Budget.of(options.memory_limit, options.temp_dir)
+        self._records = intake.read_records(folder, manifest)
+        self._stems = {r.stem: r for r in sorted(self._records.values(), key=attrgetter("number"))}
+        known = set(map(folded, manifest.keys))
+        self._keys = (*manifest.keys, *(key for key in options.by if folded(key) not in known))
+
+    def deliver(self, logs: Logs, assumed: AuctionType, few_bad_rows: bool) -> Delivery:
+        paths = (
+            None if catalog_table(logs, self._options.engine) is not None else paths_in_log(logs)
+        )
+        found = [] if paths is None else find_files(paths, self._options)
+        files = intake.worth_opening(found, self.manifest, self._options)
+        records = {file.name: self._record_of(file) for file in files}
+        wanted = [
+            file
+            for file in files
+            if (records[file.name].options, records[file.name].keys)
+            != (self._digest, len(self._keys))
+        ]
+        # Files that are read again keep their places, ahead of the new ones.
+        wanted.sort(key=lambda f: ((r := records[f.name]).number % 2**32, r.changed, f.name))
+        delivery = Delivery(
+            log_arguments(logs), list(records), skipped_files=len(found) - len(files)
+        )
+        spans: list[tuple[float | None, float | None]] = []
+        if wanted or paths is None:
+            read = self._parse(logs, wanted, records, assumed, few_bad_rows)
+            sources = read.taker.sources if read else []
+            if read is not None:
+                delivery = self._merge(read, records, delivery)
+            spans = [(each.first, each.last) for each in sources if each.rows and not each.file]
+            self._note(wanted, sources, records)
+        spans += [(each.first, each.last) for each in records.values()]
+        self._remember({f.name: records[f.name] for f in files if not f.spool}, found)
+        return self._with_days(
+            delivery, [(a, b) for a, b in spans if a is not None and b is not None]
+        )
+
+    def _record_of(self, file: LogFile) -> LogRecord:
+        """Return the record of a file that is as it was when last read, or else a blank one."""
+        size, changed, known = file.size, file.changed, self._records.get(file.name)
+        if known and (known.size, known.changed) == (size, changed) and not file.spool:
+            return known
+        return LogRecord(file.name, size, changed, -1)
+
+    def _parse(
+        self,
+        logs: Logs,
+        files: Sequence[LogFile],
+        records: Mapping[str, LogRecord],
+        assumed: AuctionType,
+        few_bad_rows: bool,
+    ) -> RowsRead[Intake] | None:
+        by_name, options = {file.name: file for file in files}, self._parsing
+        numbers = {name: records[name].number for name in by_name if records[name].number >= 0}
+        former = {name: self._stems.get(records[name].stem) for name in by_name}
+        ends = {name: each.last_line for name, each in former.items() if each}
+        if catalog_table(logs, options.engine) is not None and self.manifest.closed_before:
+            options = options.changed(since=f"{self.manifest.closed_before:.0f}")
+
+        def start(plan: LogPlan) -> Intake:
+            return Intake(plan, self._spool("id"), by_name, numbers, ends, self.manifest)
+
+        def read(optional: Collection[str]) -> RowsRead[Intake] | None:
+            with explained(self.folder.stage):
+                return read_rows(
+                    files or logs, options, self._keys, optional, assumed, few_bad_rows, start
+                )
+
+        # A key that is asked for must be in the newest file. Older ones may date from before it.
+        newest = max(files, key=lambda file: records[file.name].changed) if files else None
+        is_old = newest and (old := former[newest.name]) and old.name != newest.name
+        if not is_old:
+            require_keys([newest] if newest else logs, options, self._options.by)
+        return read(self._keys if self._before.days or len(files) > 1 else ())
+
+    def _spool(self, *order: str) -> Spool:
+        return Spool(self.folder.stage, self._budget.partitions, order)
+
+    def _merge(
+        self, read: RowsRead[Intake], records: Mapping[str, LogRecord], delivery: Delivery
+    ) -> Delivery:
+        taken, before = read.taker, self.manifest
+        sources = [each for each in taken.sources if each.rows]
+        require_one_currency("the ledger", before.currency if before.days else None, read.currency)
+        first, last = (
+            min((s.first for s in sources), default=0),
+            max((s.last for s in sources), default=0),
+        )
+        length = Calendar.day_length(first, last) if sources else None
+        manifest = replace(
+            before,
+            keys=self._keys,
+            day_length=before.day_length or length,
+            has_clock=before.has_clock or any(each.has_clock for each in sources),
+            logs_read=taken.logs_read,
+            currency=read.currency or before.currency,
+            facts=_joined_facts(before.facts, read.facts),
+            findings=read.findings,
+        )
+        merge = Merge(
+            self.folder, manifest, self._spool("day", "id"), *self._void(sources, records)
+        )
+        closed = [each.number for each in sources if self._is_copy_of_closed(each, records)]
+        with explained(self.folder.stage):
+            if sources:
+                merge.add(
+                    taken.spool,
+                    lambda rows: taken.labelled(rows, manifest).filter(
+                        ~pl.col("file").is_in(closed)
+                    ),
+                )
+            taken.spool.clear()
+            days = with_strays_marked(merge.days(), manifest.day_length or DAY, time.time())
+            merge.out.clear()
+        brought = [(d.start, d.digest) for d in days] != [(d.start, d.digest) for d in before.days]
+        self.manifest = replace(merge.manifest, days=days, deliveries=before.deliveries + brought)
+        late = {
+            day: count
+            for day, count in merge.late.items()
+            if before.closed.get(day_text(day)) != f"{merge.late_sums[day] % 2**64:016x}"
+        }
+        return replace(
+            delivery,
+            files=taken.names,
+            new=merge.new,
+            corrected=merge.corrected,
+            repeated=merge.repeated,
+            too_late=sum(late.values()),
+            stats=replace(read.stats, repeated_auctions=merge.repeated),
+            notices=(*read.notices, *_late_notice(late), *_stray_notice(before.days, days)),
+        )
+
+    def _is_copy_of_closed(self, source: Source, records: Mapping[str, LogRecord]) -> bool:
+        """Whether a file is one that was read before and has only closed days, now compressed."""
+        old = self._stems.get(records[source.file].stem) if source.file else None
+        if (
+            old is None
+            or old.last is None
+            or old.last >= (self.manifest.closed_before or -math.inf)
+        ):
+            return False
+        return (old.opening, old.closing) == (source.opening, source.closing)
+
+    def _void(
+        self, sources: Sequence[Source], records: Mapping[str, LogRecord]
+    ) -> tuple[pl.Expr, list[Day]]:
+        """Flag the stored rows to forget, and list the days that may have them.
+
+        They are the rows of files that are read again under other options, and a last line that was
+        cut short and has now been completed.
+        """
+        numbers, lines, olds = list[int](), list[int](), list[LogRecord]()
+        for name in {each.file for each in sources if each.file}:
+            if (own := records[name]).number >= 0 and own.options != self._digest:
+                numbers += range(own.number, own.number + own.parts)
+                olds.append(own)
+        for source in (each for each in sources if each.file and records[each.file].number < 0):
+            if (old := self._stems.get(records[source.file].stem)) is None:
+                continue
+            goes_on = old.opening == source.opening or old.opening == old.closing
+            has_grown = source.last_line > old.last_line or source.file == old.name
+            if goes_on and has_grown and source.at_former_end not in ("", old.closing):
+                lines.append((old.number << 40) + old.last_line)
+                olds.append(old)
+        place = pl.col("file").cast(pl.Int64) * 2**40 + pl.col("line")
+        void = pl.col("file").is_in(numbers) | (place.is_in(lines) & pl.col("live"))
+        spans = [(r.first, r.last) for r in olds if r.first is not None and r.last is not None]
+        days = self.manifest.days
+        return void, [d for d in days if any(a <= d.last + DAY and d.start <= b for a, b in spans)]
+
+    def _note(
+        self, files: Sequence[LogFile], sources: Sequence[Source], records: dict[str, LogRecord]
+    ) -> None:
+        """Update the records of the files that were parsed, including those that were empty."""
+        for name in (file.name for file in files):
+            records[name] = replace(records[name], options=self._digest, keys=len(self._keys))
+        for name, group in groupby(sources, attrgetter("file")):
+            own = list(group)
+            if name and (full := [each for each in own if each.rows]):
+                records[name] = replace(
+                    records[name],
+                    number=own[0].number,
+                    parts=len(own),
+                    first=float(min(each.first for each in full)),
+                    last=float(max(each.last for each in full)),
+                    opening=full[0].opening,
+                    closing=full[-1].closing,
+                    last_line=full[-1].last_line,
+                )
+
+    def _remember(self, records: Mapping[str, LogRecord], found: Sequence[LogFile]) -> None:
+        """Store the records of the named files, and of any others whose days are still open."""
+        edge = self.manifest.closed_before or -math.inf
+        if all(self._records.get(name) == each for name, each in records.items()):
+            return
+        others = {n: r for n, r in self._records.items() if r.last is not None and r.last >= edge}
+        changes = [min(each.changed, time.time()) for each in records.values()]
+        newest = max([*changes, self.manifest.newest_change or -math.inf])
+        self.manifest = replace(
+            intake.with_records(self.folder, self.manifest, others | dict(records)),
+            newest_change=newest,
+        )
+
+    def _with_days(self, delivery: Delivery, spans: Sequence[tuple[float, float]]) -> Delivery:
+        length = self.manifest.day_length or DAY
+        ends = {(first // length * length, last // length * length) for first, last in spans}
+        days = {day for pair in ends for day in pair}
+        wide = [(first, last) for first, last in ends if last - first > length]
+        days |= {d.start for d in self.manifest.days if any(a <= d.start <= b for a, b in wide)}
+        return replace(delivery, spans=tuple(spans), days=tuple(sorted(days)))
+
+
+def _joined_facts(old: LogFacts | None, new: LogFacts) -> LogFacts:
+    """Return the facts of the newest files, with the columns that only older ones had."""
+    if old is None:
+        return new
+    names = (each.name for each in fields(LogFacts) if each.name.endswith(("_column", "_columns")))
+    kept = {name: getattr(old, name) for name in names if not getattr(new, name)}
+    kept.pop("auction_columns", None)
+    return replace(
+        new, **kept, has_guessed_floor=(new if new.has_floors else old).has_guessed_floor
+    )
+
+
+def _late_notice(late: Mapping[float, int]) -> list[Notice]:
+    days = first_few([day_text(day) for day in sorted(late)])
+    message = (
+        f"{counted(sum(late.values()), 'auction')} of {days} came after the ledger had closed "
+        f"{'that day' if len(late) == 1 else 'those days'}, and so changed nothing."
+    )
+    return [Notice(Code.TOO_LATE, message)] if late else []
+
+
+def _stray_notice(before: Sequence[Day], after: Sequence[Day]) -> list[Notice]:
+    known = {(day.start, day.digest) for day in before if day.is_stray}
+    if not (strays := [d for d in after if d.is_stray and (d.start, d.digest) not in known]):
+        return []
+    message = (
+        f"Set aside {counted(sum(day.auctions for day in strays), 'auction')} dated "
+        f"{first_few([day_text(day.start) for day in strays])}, far from the rest of the log. They "
+        "will count if the log reaches that date. Check the clock of whatever wrote them."
+    )
+    return [Notice(Code.STRAY_DAY, message)]

@@ -1,0 +1,226 @@
+"""Deciding which auction each new row belongs to: one that the ledger holds, or a new one.
+
+With exact times, an auction is its id, its ad unit and its time. Without them an id may be used
+again on any day, so two files are taken to share auctions only if their prices or bidders show it.
+"""
+
+import math
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Flags, mix_bits, run_numbers, run_starts
+from reservekit.live.ledger.rows import Clock, Edge, content_hashes
+from reservekit.logs.parse.digests import digest_numbers
+
+AT_ONCE, PAUSE = 45.0, 600.0
+"""Seconds between bids of one id. Up to the first they are one auction, and past the second not."""
+_SURE = 7.0
+"""Minus the log of the chance at which a likeness of two files is taken for no accident."""
+_ENOUGH = 10
+
+
+def with_sales_named(new: pl.DataFrame) -> pl.DataFrame:
+    """Give a row that lacks its ad unit or its time those of the other rows with its id."""
+    is_unnamed, own = pl.col("sale") == pl.col("id"), ("id", "file")
+    if 0 < new.select(is_unnamed.sum()).item() < len(new):
+        named = pl.col("sale").filter(~is_unnamed)
+        only = pl.when(named.n_unique() == 1).then(named.first()).over(own)
+        new = new.with_columns(sale=pl.coalesce(pl.when(is_unnamed).then(only), "sale"))
+    if 0 < new["time"].null_count() < len(new):
+        new = new.with_columns(start=pl.coalesce("time", pl.col("time").min().over(own), "start"))
+    return new
+
+
+def auctions_last_long(new: pl.DataFrame) -> bool:
+    """Whether bids with one id come singly and many minutes apart, as in an auction of goods."""
+    exact = new.filter(pl.col("clock") == Clock.EXACT, ~pl.col("whole"))
+    rows = exact.select("sale", "file", "start").head(2**16).sort("sale", "file", "start")
+    same = ~_changes(rows, "sale", "file")
+    gaps = np.diff(rows["start"].to_numpy())[same]
+    apart = np.count_nonzero((gaps > PAUSE) & (gaps < 12 * 3600))
+    return bool(apart >= max(3, np.count_nonzero(gaps <= AT_ONCE), 0.1 * np.count_nonzero(~same)))
+
+
+def by_time(new: pl.DataFrame, stored: pl.DataFrame, lasts_long: bool) -> pl.DataFrame:
+    """Give each new row that has an exact time its `auction`."""
+    when = pl.coalesce("time", "start")
+    rows = pl.concat([stored, new]) if len(stored) else new
+    slim = rows.select("id", "sale", when.alias("when")).with_row_index("row")
+    slim = slim.sort("id", "sale", "when")
+    order, times = slim["row"].to_numpy(), slim["when"].to_numpy()
+    other, gaps = _changes(slim, "id", "sale"), np.diff(times)
+    whole = rows["whole"].to_numpy()[order][1:]
+    breaks = other | ((gaps > AT_ONCE) & (whole | (not lasts_long)))
+    if (unsure := breaks & ~other & ~whole & (gaps <= PAUSE)).any():
+        # A late bid comes alone. Several bids on both sides of a pause are two auctions.
+        piece = np.append(0, np.cumsum(breaks))
+        bids = rows.select("bidder", "price")[order].with_columns(piece=piece).unique()
+        several = np.bincount(bids["piece"].to_numpy()) > 1
+        breaks &= ~unsure | (several[piece[1:]] & several[piece[:-1]])
+    starts = np.append(0, np.flatnonzero(breaks) + 1)
+    numbers = mix_bits(slim["sale"].to_numpy()[starts]) ^ digest_numbers(times[starts])
+    group = run_numbers(starts, len(rows))
+    is_stored = order < len(stored)
+    numbers[group[is_stored]] = stored["auction"].to_numpy()[order[is_stored]]
+    auction = np.empty(len(rows), np.uint64)
+    auction[order] = numbers[group]
+    return new.with_columns(auction=pl.Series(auction[len(stored) :]))
+
+
+def with_sections(new: pl.DataFrame, by: str) -> pl.DataFrame:
+    """Number the sections of each file, which are the files that were joined to make it.
+
+    A section ends where one of its auctions, as column `by` tells them apart, comes again. Shuffled
+    rows also come again, but not in their first order, and their file is left as one section.
+    """
+    slim = new.select("file", by, "line", "whole").with_row_index("row").sort("file", by, "line")
+    files, lines = slim["file"].to_numpy(), slim["line"].to_numpy()
+    other, whole = _changes(slim, "file", by), slim["whole"].to_numpy()
+    again = np.flatnonzero(~other & (np.diff(lines) > np.where(whole[1:], 0, 1))) + 1
+    section = np.zeros(len(new), np.int64)
+    again = again[np.lexsort((lines[again], files[again]))]
+    for own in np.split(again, run_starts(files[again])[1:]) if len(again) else ():
+        cuts, earlier = [-1], lines[own - 1]
+        for line, before in zip(lines[own].tolist(), earlier.tolist(), strict=True):
+            if before >= cuts[-1]:
+                cuts.append(line)
+        inside = slice(*np.searchsorted(files, [files[own[0]], files[own[0]] + 1]))
+        goes_back = np.count_nonzero(np.diff(earlier) < 0)
+        if len(cuts) == 2 or (len(own) >= 2 * len(cuts) and goes_back <= max(len(own) / 5, 1)):
+            section[inside] = np.searchsorted(cuts, lines[inside], side="right") - 1
+        elif whole[own[0]]:
+            counted = np.zeros(len(new), np.int64)
+            counted[own] = 1
+            counted, firsts = np.cumsum(counted), np.append(0, np.flatnonzero(other) + 1)
+            section[inside] = (counted - counted[firsts][run_numbers(firsts, len(new))])[inside]
+    placed = np.empty(len(new), np.int64)
+    placed[slim["row"].to_numpy()] = section
+    return new.with_columns(section=pl.Series(placed))
+
+
+def by_evidence(
+    new: pl.DataFrame, stored: pl.DataFrame, has_ids: bool, day_length: float
+) -> pl.DataFrame:
+    """Give each new row that has no exact time, or no id, its `auction` and its `section`."""
+    day = pl.col("start") // day_length
+    own = pl.struct("sale", day).hash() if has_ids else pl.struct("line", "sale").hash()
+    new = with_sections(new.with_columns(auction=own), "auction")
+    first_line = pl.col("line").min().over("file", "section", "auction").cast(pl.UInt64)
+    places = new.select(first_line, pl.col("file").cast(pl.UInt64))
+    numbers = mix_bits(
+        mix_bits(new["sale"].to_numpy() ^ places["line"].to_numpy()) + places["file"].to_numpy()
+    )
+    new = new.with_columns(auction=pl.Series(numbers))
+    rows = pl.concat([stored.with_columns(section=pl.lit(-1, pl.Int64)), new])
+    parts = _parts(rows, day_length).filter(pl.col("source").n_unique().over("sale") > 1)
+    known = parts.filter(pl.col("section") < 0)
+    links: list[pl.DataFrame] = []
+    for part in parts.filter(pl.col("section") >= 0).sort("file", "section").partition_by("source"):
+        found = _linked(part, known, has_ids)
+        links.append(found)
+        known = pl.concat([known, _renumbered(part, found)])
+    return _renumbered(new, pl.concat(links)) if links else new
+
+
+def _renumbered(rows: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:
+    return rows.with_columns(pl.col("auction").replace(links["auction"], links["auction_right"]))
+
+
+def _parts(rows: pl.DataFrame, day_length: float) -> pl.DataFrame:
+    """Sum up what each file says of each auction."""
+    named = (pl.col("bidder") != "") & (pl.col("price") > 0)
+    bit = pl.lit(2, pl.UInt64).pow(pl.col("bidder").hash() % 64)
+    parts = (
+        rows.with_columns(content=pl.Series(content_hashes(rows, with_keys=False) >> np.uint64(20)))
+        .group_by("file", "section", "auction")
+        .agg(
+            pl.col("sale", "clock", "name").first(),
+            pl.col("line").min(),
+            pl.col("content").sum(),
+            pl.col("edge").bitwise_or(),
+            day=pl.col("start").first() // day_length,
+            top=pl.col("price").max().cast(pl.Float32),
+            bids=(pl.col("price") > 0).sum(),
+            bidders=pl.when(named).then(bit).otherwise(0).cast(pl.UInt64).bitwise_or(),
+        )
+        .sort("file", "section", "line")
+        .with_columns(source=pl.struct("file", "section").hash())
+    )
+    return parts.with_columns(
+        size=pl.len().over("source"),
+        place=pl.int_range(pl.len()).over("source", "sale"),
+        twin=pl.int_range(pl.len()).over("source", "sale", "content"),
+    )
+
+
+def _linked(part: pl.DataFrame, known: pl.DataFrame, has_ids: bool) -> pl.DataFrame:
+    """Pair the auctions of one section of a file with those that are known to be the same."""
+    tops = pl.concat([part["top"], known["top"].head(len(part))])
+    counts = tops.filter(tops > 0).unique_counts().to_numpy().astype(float)
+    chance = float((counts @ (counts - 1) / 2 + 1) / (math.comb(int(counts.sum()), 2) + 20))
+    is_dated = (pl.col("clock") <= Clock.DATE) & (pl.col("clock_right") <= Clock.DATE)
+    may_be_same = ~is_dated | (pl.col("day") == pl.col("day_right"))
+    found = []
+    if not has_ids:
+        pairs = part.join(known, on=["sale", "content", "twin"]).filter(may_be_same)
+        found.append(pairs.filter(_are_aligned(chance)))
+    pairs = part.join(known, on=["sale", "place"] if not has_ids else "sale").filter(may_be_same)
+    if found:
+        pairs = pairs.filter(~pl.col("auction_right").is_in(found[0]["auction_right"].implode()))
+    found.append(pairs.filter(_are_alike(chance, has_ids).over("source_right")))
+    links = pl.concat([each.select("auction", "auction_right") for each in found])
+    links = links.unique("auction", keep="first", maintain_order=True)
+    return links.unique("auction_right", keep="first", maintain_order=True)
+
+
+def _are_aligned(chance: float) -> pl.Expr:
+    """Flag the equal rows of two files with no ids that are too well in step for chance."""
+    line, count = pl.col("line"), pl.len()
+    in_step = (count * -math.log(chance) >= _SURE + pl.col("size_right").first().log()) & (
+        2 * count > line.max() - line.min()
+    )
+    is_whole = (count == pl.col("size").first()) & (count == pl.col("size_right").first())
+    is_exact = (pl.col("clock").first() == Clock.EXACT) & (
+        (chance < 0.05) | (2 * count >= pl.min_horizontal("size", "size_right").first())
+    )
+    offset = line - pl.col("line_right")
+    return in_step.over("source_right", offset) | (is_whole | is_exact).over("source_right")
+
+
+def _are_alike(chance: float, has_ids: bool) -> pl.Expr:
+    """Whether the auctions that share ids in two files are the same, judging by all of them."""
+    top, other, count = pl.col("top"), pl.col("top_right"), pl.len()
+    bidders, others = pl.col("bidders"), pl.col("bidders_right")
+    priced = (top > 0) & (other > 0)
+    equal = (priced & (top == other)).sum()
+    is_copy = (pl.col("content") == pl.col("content_right")).all() & (
+        (count == pl.col("size").first()) & (count == pl.col("size_right").first())
+    )
+    is_equal = (equal * -math.log(chance) >= _SURE) & (
+        equal >= priced.sum() * min(0.1 + 3 * chance, (1 + chance) / 2)
+    )
+    same_day = (pl.col("day") == pl.col("day_right")).all() & (pl.col("clock") <= Clock.PATH).all()
+    correlation = pl.corr(top.filter(priced).log(), other.filter(priced).log()).fill_nan(0)
+    is_scaled = (priced.sum() >= _ENOUGH) & (
+        correlation >= pl.when(same_day).then(0.9).otherwise(0.97)
+    )
+    if not has_ids:
+        return is_scaled
+    same_bidders = ((bidders == others).mean() >= 0.95) & (bidders.n_unique() >= 4)
+    named = (bidders > 0) & (others > 0)
+    are_shards = (named.sum() >= 2 * _ENOUGH) & ((bidders & others) == 0).all()
+    edge, other_edge = pl.col("edge"), pl.col("edge_right")
+    meet = (((edge & int(Edge.FIRST)) > 0) & ((other_edge & int(Edge.LAST)) > 0)) | (
+        ((edge & int(Edge.LAST)) > 0) & ((other_edge & int(Edge.FIRST)) > 0)
+    )
+    is_near = ((pl.col("day") - pl.col("day_right")).abs() <= 1).all()
+    is_split = (count <= 2) & meet.any() & is_near
+    is_named = (count >= _ENOUGH) & same_bidders
+    return is_copy | is_equal | is_scaled | is_named | (are_shards & is_near) | is_split
+
+
+def _changes(rows: pl.DataFrame, *names: str) -> Flags:
+    """Flag each row but the last that differs from the next in any of these columns."""
+    columns = [rows[name].to_numpy() for name in names]
+    return np.logical_or.reduce([each[1:] != each[:-1] for each in columns])  # type: ignore[no-any-return]

@@ -1,0 +1,157 @@
+"""The columns of the ledger's rows, their hashes, and `Spool`, which holds any number of rows.
+
+A row is one bid, or one line of a log that has a whole auction on each. Rows that a correction
+replaced are kept and are not `live`, so that a copy of them is known for what it is.
+"""
+
+import math
+import uuid
+from collections.abc import Sequence
+from enum import IntEnum, IntFlag
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Digests, mix_bits
+from reservekit.logs.parse.digests import digest_keys, digest_numbers
+from reservekit.logs.parse.keys import encode
+
+ROWS_AT_ONCE = 2**19
+ROWS_IN_A_GROUP = 2**15
+_BYTES_PER_CELL = 24  # With the copy that sorting makes.
+
+SCHEMA: dict[str, pl.DataType] = {
+    # Which auction the row belongs to. `auction` is a number that the ledger gave it.
+    **dict.fromkeys(("id", "sale", "auction"), pl.UInt64()),
+    "start": pl.Float64(),
+    "clock": pl.Int8(),
+    "delivery": pl.UInt32(),  # The one in which the auction first came.
+    # Where the row came from. A newer file has a higher number, and `name` is a hash of its name.
+    "file": pl.UInt32(),
+    "name": pl.UInt64(),
+    "line": pl.Int64(),
+    "edge": pl.Int8(),
+    "whole": pl.Boolean(),  # Whether its line has the whole auction.
+    "live": pl.Boolean(),
+    # What it says. The keys follow, as `key 0` onward.
+    **dict.fromkeys(("time", "price", "second", "floor", "paid", "value", "weight"), pl.Float64()),
+    "standing": pl.Int8(),
+    "unit": pl.UInt64(),
+    **dict.fromkeys(("bidder", "arm", "rule"), pl.String()),
+}
+OPTIONAL_COLUMNS = ("floor", "arm", "paid", "value", "weight")
+_PRICES = ("price", "second", "floor", "paid", "value", "weight", "standing")
+
+
+class Clock(IntEnum):
+    """How the time of an auction is known."""
+
+    EXACT = 0
+    DATE = 1  # A column has its date, or the number of its day.
+    PATH = 2  # Its file's path has a date.
+    CHANGE = 3  # It has the day on which its file was last changed.
+    NONE = 4  # It came in a data frame with no times, and has the day on which it was added.
+
+
+class Edge(IntFlag):
+    """Marks the rows on a file's first and last lines, where an auction may be cut in two."""
+
+    FIRST = 1
+    LAST = 2
+
+
+def key_columns(rows: pl.DataFrame) -> list[str]:
+    return [name for name in rows.columns if name.startswith("key ")]
+
+
+def conformed(rows: pl.DataFrame, keys: int) -> pl.DataFrame:
+    """Return rows with all of the ledger's columns in order, and with null in those they lacked."""
+    schema = SCHEMA | {f"key {at}": pl.String() for at in range(keys)}
+    own = set(rows.columns)
+    return rows.select(
+        (pl.col(name) if name in own else pl.lit(None)).cast(kind).alias(name)
+        for name, kind in schema.items()
+    )
+
+
+def content_hashes(rows: pl.DataFrame, with_keys: bool = True) -> Digests:
+    """Hash what each row says. Numbers are rounded, since a copy may store them less precisely.
+
+    An empty cell hashes as a missing column does, and the hash is the same in every release.
+    """
+    total = np.zeros(len(rows), np.uint64)
+    for name in ("time", *_PRICES, "bidder", "arm", *key_columns(rows) * with_keys):
+        if (column := rows[name]).null_count() == len(rows):
+            continue
+        salt = digest_keys(pl.Series([name]))
+        if column.dtype == pl.String:
+            codes, texts = encode(column)
+            own = np.where(
+                (texts == "").to_numpy(), np.uint64(0), mix_bits(digest_keys(texts) ^ salt)
+            )
+            total += own[codes]
+            continue
+        numbers = column.cast(pl.Float64).to_numpy()
+        with np.errstate(over="ignore"):
+            numbers = np.floor(numbers) if name == "time" else numbers.astype(np.float32)
+        own = mix_bits(digest_numbers(numbers.astype(np.float64)) ^ salt)
+        is_said = np.isfinite(numbers) & ((numbers != 0) | (name == "value"))
+        total += own * is_said
+    return mix_bits(total)
+
+
+class IdRange(NamedTuple):
+    """One of `count` equal ranges of the hashes of auction ids. `count` is a power of two."""
+
+    number: int = 0
+    count: int = 1
+
+    @staticmethod
+    def enough_for(rows: int) -> "list[IdRange]":
+        count = 2 ** max(0, math.ceil(math.log2(max(rows, 1) / ROWS_AT_ONCE)))
+        return [IdRange(number, count) for number in range(count)]
+
+    @property
+    def holds(self) -> pl.Expr:
+        width = 2**64 // self.count
+        ends = (self.number * width, (self.number + 1) * width - 1)
+        return pl.col("id").is_between(*(pl.lit(end, pl.UInt64) for end in ends))
+
+    def meets(self, other: "IdRange") -> bool:
+        few, many = sorted((self, other), key=lambda each: each.count)
+        return many.number * few.count // many.count == few.number
+
+
+class Spool:
+    """Rows that are added in any order and read back in parts. Past a size, they wait on disk."""
+
+    def __init__(self, folder: Path, most_bytes: float, order: Sequence[str]) -> None:
+        self.count = 0
+        self._folder, self._most_bytes, self._order = folder, most_bytes, order
+        self._held: list[pl.DataFrame] = []
+        self._held_bytes = 0.0
+        self._paths: list[Path] = []
+
+    def add(self, rows: pl.DataFrame) -> None:
+        self.count += len(rows)
+        self._held.append(rows)
+        self._held_bytes += len(rows) * rows.width * _BYTES_PER_CELL
+        if self._held_bytes > self._most_bytes:
+            self._paths.append(path := self._folder / f"{uuid.uuid4().hex}.spool")
+            whole = pl.concat(self._held).sort(self._order)
+            whole.write_parquet(path, compression="lz4", row_group_size=ROWS_IN_A_GROUP)
+            self._held, self._held_bytes = [], 0
+
+    def read(self, wanted: pl.Expr) -> list[pl.DataFrame]:
+        """Return the rows that meet a condition, in no promised order."""
+        found = [pl.concat(self._held).filter(wanted)] if self._held else []
+        if self._paths:
+            found.append(pl.scan_parquet(self._paths, glob=False).filter(wanted).collect())
+        return found
+
+    def clear(self) -> None:
+        for path in self._paths:
+            path.unlink()
+        self._held, self._paths = [], []

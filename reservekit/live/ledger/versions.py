@@ -1,0 +1,286 @@
+"""Deciding what stands when several files speak of one auction: copies, parts and corrections.
+
+A *part* is what one section of one file says of one auction. Parts are applied from the oldest to
+the newest. Copies and parts with other bidders are settled for all auctions at once, and the rest
+one auction at a time.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter
+
+import numpy as np
+import polars as pl
+
+from reservekit.live.ledger.rows import Edge, content_hashes, key_columns
+
+_PART = ("auction", "file", "section")
+_FEW = 5
+_UNLIKELY = 0.02
+
+
+@dataclass(slots=True, eq=False)
+class _Row:
+    at: int
+    auction: int
+    source: tuple[int, int]  # Its file, and its section of that file.
+    name: int
+    mark: int  # A hash of what it says, or of what its whole line says if that is an auction.
+    slot: int  # A newer row with the same slot replaces it. It is a hash of the bidder.
+    price: float
+    edge: int
+    live: bool
+
+
+Rows = list[_Row]
+
+
+def settled(stored: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
+    """Return all the rows to keep of the auctions that the new rows change.
+
+    `stored` has the ledger's rows of those auctions, where `live` is null in any that are void.
+    """
+    rows = pl.concat([stored.with_columns(section=pl.lit(-1, pl.Int64)), new]).with_columns(
+        is_new=pl.col("section") >= 0, changed=pl.col("live").is_null()
+    )
+    rows = _with_gaps_filled(rows)
+    void, rows = rows.filter(pl.col("live").is_null()), rows.filter(pl.col("live").is_not_null())
+    rows = _with_marks(rows)
+    rows, copied = _without_copies(rows)
+    is_new, auction = pl.col("is_new"), pl.col("auction")
+    sources = pl.struct("file", "section").n_unique().over("auction", "slot")
+    is_own = (~is_new & pl.col("name").is_in(new["name"].unique().implode())) & (pl.col("name") > 0)
+    is_contested = (sources > 1) | is_own | (pl.col("bidder") == "")
+    hard = rows.filter(is_contested.any().over(auction) & is_new.any().over(auction))
+    rows = rows.filter(~auction.is_in(hard["auction"].implode()))
+    rows = pl.concat(
+        [rows.with_columns(changed=pl.col("changed") | is_new), _one_by_one(hard, copied)]
+    )
+    changed = pl.concat([rows.filter("changed")["auction"], void["auction"]])
+    return rows.filter(auction.is_in(changed.implode())).select(stored.columns)
+
+
+def _with_gaps_filled(rows: pl.DataFrame) -> pl.DataFrame:
+    """Give a row that lacks a key or a user those of its auction, as when a key has been added."""
+    for name in (*key_columns(rows), "unit"):
+        if 0 < rows[name].null_count() < len(rows):
+            known = pl.col(name).drop_nulls().last().over("auction")
+            is_filled = pl.col(name).is_null() & known.is_not_null() & ~pl.col("is_new")
+            rows = rows.with_columns(
+                pl.col(name).fill_null(known), changed=pl.col("changed") | is_filled
+            )
+    return rows
+
+
+def _with_marks(rows: pl.DataFrame) -> pl.DataFrame:
+    rows = rows.with_columns(mark=pl.Series(content_hashes(rows) >> np.uint64(20)))
+    mark, bidder, whole = pl.col("mark"), pl.col("bidder"), pl.col("whole")
+    if rows["whole"].any():
+        line = mark.sum().over("auction", "file", "section", "line")
+        rows = rows.with_columns(mark=pl.when(whole).then(line).otherwise(mark))
+    slot = bidder.hash()
+    named = rows.filter(~whole, bidder != "")
+    if named.n_unique([*_PART, "bidder", "time"]) > 1.01 * named.n_unique([*_PART, "bidder"]):
+        slot = pl.struct(bidder, pl.col("time").floor()).hash()  # Bidders raise their own bids.
+    slot = pl.when((bidder == "") & (pl.col("price") > 0)).then(mark).otherwise(slot)
+    return rows.with_columns(slot=pl.when(whole).then(0).otherwise(slot).cast(pl.UInt64))
+
+
+def _without_copies(rows: pl.DataFrame) -> tuple[pl.DataFrame, set[tuple[int, int]]]:
+    """Drop the new parts that only repeat stored rows. Also return the sources that had any."""
+    is_new, mark, name = pl.col("is_new"), pl.col("mark"), pl.col("name")
+    is_live = ~is_new & pl.col("live")
+    rows = rows.with_columns(
+        seen=(~is_new).any().over("auction", "mark"),
+        shared=(~is_new).any().over("auction"),
+        own=(name > 0) & is_live.any().over("auction", "name"),
+        as_live=mark.sum().over(_PART) == (mark * is_live).sum().over("auction"),
+        named=pl.col("whole") | (pl.col("bidder") != "").any(),
+    )
+    # With no bidders' names, equal rows may be ties, unless nearly all of their file repeats.
+    seen, inside = pl.col("seen"), (pl.col("edge") == 0).all().over(_PART)
+    repeats = (seen.filter("shared").mean() > 0.9).over("file", "section")
+    is_copy = is_new & seen.all().over(_PART) & (pl.col("as_live") | ~pl.col("own"))
+    rows = rows.with_columns(copy=is_copy & (pl.col("named") | (repeats & inside)))
+    copied = set(rows.filter("copy").select("file", "section").unique().rows())
+    undone = (is_new & ~pl.col("copy") & pl.col("own")).any().over("auction")
+    return rows.filter(~pl.col("copy") | undone), copied
+
+
+def _one_by_one(rows: pl.DataFrame, copied: set[tuple[int, int]]) -> pl.DataFrame:
+    """Apply each new part in turn. Return the rows to keep, with `live` and `changed` set."""
+    rows = rows.sort("is_new", "file", "section", "auction", "line")
+    columns = ("auction", "file", "section", "name", "mark", "slot", "price", "edge", "live")
+    items = [
+        _Row(at, auction, (file, section), *rest)
+        for at, (auction, file, section, *rest) in enumerate(rows.select(columns).iter_rows())
+    ]
+    held: dict[int, Rows] = defaultdict(list)
+    for row in items[: (stored := len(rows) - int(rows["is_new"].sum()))]:
+        held[row.auction].append(row)
+    named, chance = rows["named"].to_list(), _tie_chance(rows)
+    for source, own in groupby(items[stored:], attrgetter("source")):
+        parts = [list(part) for _, part in groupby(own, attrgetter("auction"))]
+        pairs = _Pairs(parts, held, source in copied, chance, named[parts[0][0].at])
+        for part in parts:
+            known = held[part[0].auction]
+            apply = _with_bidders if named[part[0].at] else _without_bidders
+            known += apply(part, known, pairs) if known else part
+    kept = np.zeros(len(rows), bool)
+    kept[[row.at for known in held.values() for row in known]] = True
+    live = pl.Series([row.live for row in items], dtype=pl.Boolean)
+    changed = pl.col("changed") | pl.col("is_new") | (pl.col("live") != live)
+    return rows.with_columns(changed=changed, live=live).filter(pl.Series(kept))
+
+
+def _tie_chance(rows: pl.DataFrame) -> float:
+    """Estimate the chance that two bids are equal, leaving copies aside."""
+    prices = rows.filter(pl.col("price") > 0).unique(["auction", "price"])["price"]
+    counts = prices.unique_counts().to_numpy().astype(float)
+    return float((counts @ (counts - 1) / 2 + 0.01) / (math.comb(len(prices), 2) + 1))
+
+
+def _edges(rows: Iterable[_Row]) -> int:
+    edges = 0
+    for row in rows:
+        edges |= row.edge
+    return edges
+
+
+def _by_source(rows: Iterable[_Row]) -> dict[tuple[int, int], Rows]:
+    found: dict[tuple[int, int], Rows] = defaultdict(list)
+    for row in rows:
+        if row.live:
+            found[row.source].append(row)
+    return found
+
+
+def _adjoin(part: Rows, other: Rows) -> bool:
+    """Whether one of two parts ends its file and the other begins its own, as after a split."""
+    return {_edges(part), _edges(other)} == {int(Edge.FIRST), int(Edge.LAST)}
+
+
+class _Pairs:
+    """Says of each earlier file whether a new one sends its auctions again, or adds to them."""
+
+    def __init__(
+        self,
+        parts: Sequence[Rows],
+        held: dict[int, Rows],
+        has_copies: bool,
+        chance: float,
+        named: bool,
+    ) -> None:
+        self.chance = chance
+        shared: dict[tuple[int, int], list[tuple[Rows, Rows]]] = defaultdict(list)
+        for part in parts:
+            for source, old in _by_source(held[part[0].auction]).items():
+                if not _adjoin(part, old):
+                    shared[source].append((part, old))
+        self.again, self.whole = set(), set()
+        for source, pairs in shared.items():
+            slots = [({r.slot for r in part}, {r.slot for r in old}) for part, old in pairs]
+            if named:
+                is_again = has_copies or 2 * sum(bool(a & b) for a, b in slots) >= len(pairs)
+                if sum(a == b for a, b in slots) >= 0.9 * len(pairs):
+                    self.whole.add(source)
+            else:
+                is_again = has_copies or self._is_sent_again(pairs)
+            if is_again:
+                self.again.add(source)
+
+    def _is_sent_again(self, pairs: Sequence[tuple[Rows, Rows]]) -> bool:
+        """Whether the bids of two files, which name no bidders, are versions of each other."""
+        equal = sum(not {r.mark for r in a}.isdisjoint(r.mark for r in b) for a, b in pairs)
+        by_chance = sum(min(len(a) * len(b) * self.chance, 1) for a, b in pairs)
+        if 2 * equal >= len(pairs) + by_chance:
+            return True
+        inside = [(a, b) for a, b in pairs if not _edges([*a, *b])] or pairs
+        if sum(len(a) == len(b) for a, b in inside) < 0.8 * len(inside):
+            return False
+        if len(inside) < _FEW:
+            return pairs[0][0][0].source[0] != pairs[0][1][0].source[0]
+        if len({len(a) for a, _ in inside}) > 1:
+            return True
+        prices = np.log1p([[max(r.price for r in each) for each in pair] for pair in inside])
+        return bool(prices.std(axis=0).min() == 0 or np.corrcoef(prices.T)[0, 1] >= 0.95)
+
+
+def _with_bidders(part: Rows, known: Rows, pairs: _Pairs) -> Rows:
+    """Apply a part that names its bidders or is a whole auction. Return the rows to add."""
+    live, first = [row for row in known if row.live], part[0]
+    seen, marks = {row.mark for row in known}, {row.mark for row in part}
+    own = [r for r in live if first.name and r.name == first.name and r.source in pairs.again]
+    own = (
+        []
+        if _adjoin(part, own) or first.source[0] in {r.source[0] for r in own if r.source[1] >= 0}
+        else own
+    )
+    taken = {row.slot for row in live if row not in own}
+    fresh = [row for row in part if row.mark not in seen]
+    corrects = not {row.slot for row in fresh}.isdisjoint(row.slot for row in live)
+    back = [row for row in part if own and row.slot not in taken]
+    winners = part if corrects else [row for row in part if row in fresh or row in back]
+    slots = {row.slot for row in winners}
+    losers = [row for row in live if row.slot in slots or row in own]
+    for source, old in _by_source(live).items() if fresh else ():
+        is_unsold = any(len(each) == 1 and not each[0].price for each in (part, old))
+        is_whole = source in pairs.whole and not _edges(part)
+        if not first.slot or (source in pairs.again and (is_whole or is_unsold)):
+            losers += old
+            winners = part
+    return _replace(losers, winners, live, marks)
+
+
+def _replace(losers: Rows, winners: Rows, live: Rows, marks: set[int]) -> Rows:
+    """Mark the losers as superseded, unless they are newer. Return the winners to add."""
+    if winners and any(row.source[0] > winners[0].source[0] for row in losers):
+        for row in winners:  # An old file is being read again, under other options.
+            row.live = False
+        return winners
+    for row in losers:
+        row.live = row.mark in marks
+    held = {row.mark for row in live if row.live}
+    return [row for row in winners if row.mark not in held]
+
+
+def _without_bidders(part: Rows, known: Rows, pairs: _Pairs) -> Rows:
+    """Apply a part whose rows are bids that name no bidder. Return the rows to add."""
+    rivals: Rows = []
+    for source, old in _by_source(known).items():
+        if _adjoin(part, old):
+            rest = _less(part, old)
+            if pairs.again or pairs.chance ** (len(part) - len(rest)) < _UNLIKELY:
+                part = rest or part[:0]
+                if not part:
+                    return []
+        elif source in pairs.again or (pairs.again and _edges(old)):
+            rivals += old
+    if not rivals:
+        is_copy = pairs.again and not _less(part, known)
+        return [] if is_copy else part
+    first = part[0]
+    is_own = first.name and all(
+        r.name == first.name and r.source[0] != first.source[0] for r in rivals
+    )
+    if not is_own and not _less(part, known):
+        return []
+    if (edges := _edges(part)) and len(part) < len(rivals):  # The file ends in mid-auction.
+        spare, count = _less(rivals, part), len(_less(part, rivals))
+        losers = spare[:count] if edges & Edge.LAST else spare[len(spare) - count :]
+    else:
+        losers = _less(rivals, part)
+    return _replace(losers, _less(part, rivals), [], set())
+
+
+def _less(rows: Rows, others: Rows) -> Rows:
+    """Return the rows that are left when one is taken out for each equal row in `others`."""
+    counts, left = Counter(row.mark for row in others), []
+    for row in rows:
+        counts[row.mark] -= 1
+        if counts[row.mark] < 0:
+            left.append(row)
+    return left
