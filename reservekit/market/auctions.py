@@ -153,7 +153,7 @@ def _required(part: T | None, what: str) -> T:
 
 _ARRAYS: tuple[str, ...] = ("digest", "segment", "winner", "top", "second", "time")
 _ARRAYS += ("logged_weight", "logged_floor", "logged_paid", "logged_value", "unit")
-_ARRAYS += ("exempt_bid", "exempt_bidder", "who_won")
+_ARRAYS += ("exempt_bid", "exempt_bidder", "who_won", "delivery")
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +170,7 @@ class Auctions:
     - `exempt_bid` is its highest bid that is exempt from floors, such as a deal's, or 0.
       `exempt_bidder` made it. When floors are read as served, any accepted bid is exempt.
     - `who_won` says which of its bids the log names as the winner, such as the highest.
+    - `delivery` numbers the run that first added it to a ledger.
     """
 
     names: Names
@@ -191,6 +192,7 @@ class Auctions:
     exempt_bid: Floats | None = None
     exempt_bidder: Ints | None = None
     who_won: Ints | None = None
+    delivery: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.top)

@@ -226,6 +226,7 @@ class _Builder:
         auctions = replace(
             ranked_bids(built, starts, auction, key, needs, by_bid),
             digest=digest,
+            delivery=rows["delivery"].to_numpy()[starts].astype(np.int32),
             logged_value=newest(rows["value"]).to_numpy() if facts.value_column else None,
             arm=newest(rows["arm"]).fill_null("") if facts.has_arms else None,
         )
