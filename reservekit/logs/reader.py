@@ -104,6 +104,7 @@ class Reading:
             "bidders": self.log.names.bidder_count,
             "segments": int((self.log.segment_sizes > 0).sum()),
             "currency": self.currency,
+            "prices": "cpm" if self.facts.is_cpm else "each",
             "preset": self.facts.preset_name,
             "auction_type": self.rule.kind,
             "ineligible_bids": self.stats.ineligible_bids,

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import cast
 
+from reservekit.core.reports.live import AUCTIONS_IN_A_PRICE
 from reservekit.core.reports.shared import Input, Lift, Report, Revenue
 
 MONTHS = (
@@ -71,11 +72,20 @@ def as_price(value: float, report: Report) -> str:
     return f"{amount(value)} {read['currency']}" if read and read["currency"] else amount(value)
 
 
-def as_total(value: float, report: Report) -> str:
-    """Format a sum of prices. A sum of CPMs (prices per 1,000 impressions) is labelled as such."""
+def in_money(value: float, report: Report) -> float:
+    """Turn a sum of a log's prices into money, which is a thousandth of it if they are CPM."""
     read = log_read(report)
-    is_cpm = bool(read and read["currency"] and read.get("preset"))
-    return as_price(value, report) + " in summed CPMs" * is_cpm
+    return value / AUCTIONS_IN_A_PRICE[read.get("prices", "each") if read else "each"]
+
+
+def total(value: float, report: Report) -> str:
+    """Format a sum of prices as money, with no currency."""
+    return amount(in_money(value, report))
+
+
+def as_total(value: float, report: Report) -> str:
+    """Format a sum of prices as money, with the log's currency if it is known."""
+    return as_price(in_money(value, report), report)
 
 
 def period_of(read: Input) -> str | None:

@@ -1,6 +1,6 @@
 """What every report has, and the sections about reading and replaying a log."""
 
-from typing import NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 Interval = tuple[float, float]
 
@@ -71,7 +71,8 @@ class Input(RowCounts):
     """The report section on the log that was read.
 
     `auctions` excludes those dropped by --trim and --sample. `findings` has a sentence for each
-    fact about the log that was detected automatically and then relied on.
+    fact about the log that was detected automatically and then relied on. `prices` is `cpm` if the
+    log shows that its prices are for a thousand auctions.
     """
 
     bids: int
@@ -81,6 +82,7 @@ class Input(RowCounts):
     segments: int
     currency: str | None
     # Older reports of the same schema version lack these.
+    prices: NotRequired[Literal["cpm", "each"]]
     preset: NotRequired[str | None]
     auction_type: NotRequired[str]
     ineligible_bids: NotRequired[int]

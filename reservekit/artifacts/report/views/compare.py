@@ -59,7 +59,7 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
         detail.append(fits.interval_sentence(held, baseline))
         fits.add_holdout_stats(view, held)
         before = f"from {fmt.as_total(held['baseline'], report)}"
-        view.stat("Revenue, held out", fmt.amount(held["optimized"]), before)
+        view.stat("Revenue, held out", fmt.total(held["optimized"], report), before)
         fits.add_cost_stats(view, held, "held out")
     if unbeaten or untested:
         detail.append(named)
@@ -74,7 +74,7 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
     ]
     view.tables = lambda: [
         *_policy_tables(report, standings, label),
-        *lift_tables(output.frames.get(own), "held-out auctions", baseline),
+        *lift_tables(report, output.frames.get(own), "held-out auctions", baseline),
     ]
     return view
 
@@ -96,7 +96,7 @@ def _ceiling(report: CompareReport) -> list[str]:
     ranked = {each["policy"]: each for each in report["policies"]}
     if (own := ranked.get("myerson")) is None:
         return []
-    floors, earned = report["recommended_floors"], fmt.amount(own["revenue"])
+    floors, earned = report["recommended_floors"], fmt.total(own["revenue"], report)
     if own["lift"] is not None:
         earned = f"{fmt.lift_of(own)} over {baseline_name(report['input'])}"
     if floors and ranked[floors["policy"]]["revenue"] >= own["revenue"]:
@@ -126,8 +126,9 @@ def _policy_chart(
     """Chart each policy's held-out lift, or its revenue if the baseline earns nothing."""
     relative, rows = all(each["lift"] is not None for each in report["policies"]), []
     for each, (_, colour) in zip(report["policies"], standings, strict=True):
-        value = (each["lift"] or 0.0) if relative else each["revenue"]
-        interval = (relative and each["lift_ci95"]) or each["gain_ci95"]
+        value = (each["lift"] or 0.0) if relative else fmt.in_money(each["revenue"], report)
+        gains = [fmt.in_money(end, report) for end in each["gain_ci95"]]
+        interval = (relative and each["lift_ci95"]) or gains
         rows.append(Row(each["policy"], [value], interval, colour))
     across = Axis("Held-out revenue")
     if relative:

@@ -18,6 +18,7 @@ from reservekit.artifacts.report.charts import (
 from reservekit.artifacts.report.tables import Column, Table, key_columns, numbers
 from reservekit.artifacts.report.verdicts import (
     IF_BIDDERS,
+    certainty_of,
     lifts_in_words,
     response_in_words,
     start_in_words,
@@ -205,6 +206,8 @@ def tuning_view(output: JobOutput[TuningReport]) -> View:
         return view
     state, view.tone = _NOT_LEARNING.get(learning["status"]) or (_floors_changed(report), "plain")
     view.headline = f"After round {rounds:,}, {state}"
+    if certainty_of(learning["cumulative"]) == "loss":
+        view.tone = "bad"
     view.say(view.headline)
     alarm, arms = learning["spillover"], [arm["arm"] for arm in learning["arms"]]
     if alarm and learning["status"] in ("checking", "holding"):
@@ -257,7 +260,8 @@ def _add_earnings(view: View, report: TuningReport) -> None:
         view.main_lift = f"{'overstated ' * overstated}running lift", total
         view.lift_stat(f"Running total{', overstated' * overstated}", total)
         if not overstated:
-            view.stat(word.capitalize(), size, f"against the control, in {rounds}")
+            chance = ". It could be chance" * (certainty_of(total) == "unclear")
+            view.stat(word.capitalize(), size, f"against the control, in {rounds}{chance}")
 
 
 def _tuning_charts(output: JobOutput[TuningReport]) -> Iterator[Chart]:

@@ -62,11 +62,10 @@ def eager_view(output: JobOutput[EagerReport]) -> View:
     )
     view.stat("Proven share of the best", proven, "of any eager reserves on this log")
     if lp := report.get("lp"):
-        view.say(
-            f"LP on {lp['grid']} prices: {fmt.amount(lp['value'])}; its {lp['draws']:,} roundings "
-            f"earn {fmt.amount(lp['mean_draw_revenue'])} on average"
-        )
-    if earned := [f"{name} {fmt.amount(value)}" for name, value in report["baselines"].items()]:
+        value, mean = fmt.total(lp["value"], report), fmt.total(lp["mean_draw_revenue"], report)
+        roundings = f"its {lp['draws']:,} roundings earn {mean} on average"
+        view.say(f"LP on {lp['grid']} prices: {value}; {roundings}")
+    if earned := [f"{name} {fmt.total(own, report)}" for name, own in report["baselines"].items()]:
         view.say(f"Baselines, applied eagerly: {', '.join(earned)}")
     return view
 
@@ -133,7 +132,7 @@ def evaluate_view(output: JobOutput[EvaluateReport]) -> View:
     report, view = output.report, replay_view(output.report)
     revenue, baseline = report["revenue"], baseline_name(report["input"])
     is_myerson = report["settings"]["mechanism"] == "myerson"
-    view.headline, view.tone = _verdict(revenue, baseline, _MYERSON if is_myerson else _RESERVES)
+    view.headline, view.tone = _verdict(report, revenue, _MYERSON if is_myerson else _RESERVES)
     view.detail = (
         f"Replayed on {counted(report['input']['auctions'], 'auction')}. "
         f"{interval_sentence(revenue, baseline)} If the reserves were fitted on these same "
@@ -145,7 +144,7 @@ def evaluate_view(output: JobOutput[EvaluateReport]) -> View:
     view.stat(label, fallback, "of auctions")
     breakdown = output.table, "this log", baseline
     view.charts = lambda: [*_lift_charts(report), *reserves.lift_bars(*breakdown)]
-    view.tables = lambda: reserves.lift_tables(*breakdown)
+    view.tables = lambda: reserves.lift_tables(report, *breakdown)
     return view
 
 
@@ -184,7 +183,7 @@ def _fit_view(report: ReplayReport, subject: str) -> View:
             "saw, and overstate what to expect."
         )
         return view
-    view.headline, view.tone = _verdict(held, baseline, subject)
+    view.headline, view.tone = _verdict(report, held, subject)
     view.detail = f"Measured on {held['auctions']:,} auctions that the fit never saw. "
     view.detail += interval_sentence(held, baseline)
     if has_warning(report, Code.UNTESTED):
@@ -196,15 +195,18 @@ def _fit_view(report: ReplayReport, subject: str) -> View:
     return view
 
 
-def _verdict(earned: Holdout | Revenue, baseline: str, subject: str) -> tuple[str, Tone]:
+def _verdict(
+    report: ReplayReport | EvaluateReport, earned: Holdout | Revenue, subject: str
+) -> tuple[str, Tone]:
     """Return a headline on whether a policy beats the baseline, and a tone such as "good"."""
     gain, interval = earned["lift"], earned["lift_ci95"]
-    name = subject[0].upper() + subject[1:]
+    name, baseline = subject[0].upper() + subject[1:], baseline_name(report["input"])
     earns, does = ("earn", "do") if subject == _RESERVES else ("earns", "does")
     if gain is None or interval is None:
-        if (revenue := earned["optimized"]) <= 0:
+        if earned["optimized"] <= 0:
             return f"These auctions earn nothing, with {subject} or without", "doubt"
-        return f"{name} {earns} {fmt.amount(revenue)}, against nothing with {baseline}", "good"
+        revenue = fmt.total(earned["optimized"], report)
+        return f"{name} {earns} {revenue}, against nothing with {baseline}", "good"
     if interval[0] > 0:
         return f"{name} {earns} {gain:.2%} more than {baseline}", "good"
     if interval[1] < 0:
@@ -238,7 +240,7 @@ def _add_replay_stats(view: View, report: ReplayReport, lift_label: str) -> None
     if revenue["lift"] is None:
         view.stat("Revenue", earned, f"from nothing with {baseline_name(report['input'])}")
     else:
-        totals = f"{fmt.amount(revenue['baseline'])} to {earned}"
+        totals = f"{fmt.total(revenue['baseline'], report)} to {earned}"
         view.stat(lift_label, fmt.change(revenue["lift"]), totals)
     add_cost_stats(view, held or report, "held out" if held else "this log")
 
@@ -265,7 +267,7 @@ def _with_lift_charts(view: View, output: JobOutput[ReplayReport]) -> View:
     where = "held-out auctions" if report["holdout"] else "the fitted auctions"
     breakdown = output.frames.get("breakdown"), where, baseline_name(report["input"])
     view.charts = lambda: [*_lift_charts(report), *charts(), *reserves.lift_bars(*breakdown)]
-    view.tables = lambda: [*tables(), *reserves.lift_tables(*breakdown)]
+    view.tables = lambda: [*tables(), *reserves.lift_tables(report, *breakdown)]
     return view
 
 
@@ -275,8 +277,9 @@ def _lift_charts(report: ReplayReport) -> Iterator[Chart]:
     baseline = baseline_name(report["input"])
     if revenue["lift"] is None:
         if revenue["optimized"]:
-            before = Row(baseline.removeprefix("the ").capitalize(), [revenue["baseline"]])
-            bars = [before, Row("With reserves", [revenue["optimized"]])]
+            old, new = (fmt.in_money(revenue[key], report) for key in ("baseline", "optimized"))
+            before = Row(baseline.removeprefix("the ").capitalize(), [old])
+            bars = [before, Row("With reserves", [new])]
             yield RowChart("Revenue", "bars", bars, Axis("Revenue"), "On the whole log.")
         return
     rows = []

@@ -135,7 +135,7 @@ def _add_money(
     """Add a gain or a loss to the page's main figures, with a note on how sure it is."""
     ends = [fmt.money(end, None) for end in cast(RunningTotal, of).get("money_ci95") or ()]
     certainty = certainty_of(of, has_warning(report, *DOUBTS_ABOUT_LIFT))
-    notes = [_NOT_PROVEN.get(certainty), ends and f"95% interval {ends[0]} to {ends[1]}"]
+    notes = [_NOT_PROVEN.get(certainty), f"95% interval {' to '.join(ends)}" * bool(ends)]
     figure, note = fmt.money(money, report["input"]["currency"]), ". ".join(filter(None, notes))
     view.stat(f"{'Loss' if money < 0 else 'Gain'} {when}", figure, note)
 

@@ -1,6 +1,7 @@
 """Tables and charts that several commands share: reserves, lift by segment and revenue curves."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -8,6 +9,7 @@ import polars as pl
 from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.charts import Axis, Chart, Colour, Line, LineChart, Row, RowChart
 from reservekit.artifacts.report.tables import Table, key_columns, numbers
+from reservekit.core.reports.shared import Report
 from reservekit.market.auctions import ANY
 
 TABLE_ROWS, CHART_ROWS, MOST_DOTS = 20, 12, 600
@@ -133,11 +135,14 @@ def evidence_charts(table: pl.DataFrame) -> Iterator[Chart]:
     )
 
 
-def lift_tables(breakdown: pl.DataFrame | None, where: str, baseline: str) -> Iterator[Table]:
+def lift_tables(
+    report: Report, breakdown: pl.DataFrame | None, where: str, baseline: str
+) -> Iterator[Table]:
     """Yield tables of lift by segment and by bidder. `where` is text like "held-out auctions"."""
     if breakdown is None:
         return
     by = [name for name in keys_before(breakdown, "level") if name != "bidder"]
+    money = partial(fmt.total, report=report)
     earning = breakdown.filter((breakdown["baseline"] > 0) | (breakdown["optimized"] > 0))
     for level, keys, title, last in (
         ("segment", by, "Lift by segment", "Lift"),
@@ -150,8 +155,10 @@ def lift_tables(breakdown: pl.DataFrame | None, where: str, baseline: str) -> It
         columns = [
             *key_columns(shown, keys),
             numbers("Auctions", shown["auctions"], fmt.count, minor=True),
-            numbers(baseline.removeprefix("the ").capitalize(), shown["baseline"], minor=True),
-            numbers("With reserves", shown["optimized"], minor=True),
+            numbers(
+                baseline.removeprefix("the ").capitalize(), shown["baseline"], money, minor=True
+            ),
+            numbers("With reserves", shown["optimized"], money, minor=True),
             numbers("Sold", shown["sell_through"], fmt.share, minor=len(keys) > 1),
             numbers(last, shown["lift"], fmt.change, bars=True),
         ]

@@ -44,8 +44,13 @@ def common_view(of: Report, start: View | None = None) -> View:
     if (revenue := report.get("revenue")) and revenue.get("optimized") is not None:
         view.main_lift = view.main_lift or ("lift on this log", cast(Lift, revenue))
         change = "" if revenue["lift"] is None else f", {fmt.lift_of(revenue)}"
-        before, after = fmt.amount(revenue["baseline"]), fmt.as_total(revenue["optimized"], report)
+        before, after = (
+            fmt.total(revenue["baseline"], report),
+            fmt.as_total(revenue["optimized"], report),
+        )
         view.say(f"Revenue on this log: {before}{_baseline(report, 'with')} -> {after}{change}")
+        if fmt.in_money(1, report) < 1:
+            view.say("Prices are CPM, so this revenue is a thousandth of their sum in the report")
     if (sold := report.get("sell_through")) and sold.get("optimized") is not None:
         held_out = f", {_shares(held['sell_through'])} held out" if held else ""
         view.say(f"Sell-through: {_shares(sold)} on this log{held_out}")
@@ -59,7 +64,10 @@ def common_view(of: Report, start: View | None = None) -> View:
         view.lines += (sentence.removesuffix(".") for sentence in read.get("findings", ()))
     if (confidence := report.get("confidence")) and confidence["revenue_ci"]:
         low, high = confidence["revenue_ci"]
-        span, level = f"{fmt.amount(low)} to {fmt.as_total(high, report)}", confidence["level"]
+        span, level = (
+            f"{fmt.total(low, report)} to {fmt.as_total(high, report)}",
+            confidence["level"],
+        )
         view.say(f"Expected revenue of this many auctions: {span} ({100 * level:g}% interval)")
     return view
 
@@ -92,7 +100,7 @@ def _add_holdout(view: View, report: _AnyReport, held: Holdout) -> None:
         previous = held["against_previous"]
         change = fmt.lift_of(previous)
         if previous["lift"] is None:
-            change = f"{fmt.amount(previous['previous'])} -> {earned}"
+            change = f"{fmt.total(previous['previous'], report)} -> {earned}"
         view.say(f"Against the previous table: {change}{_AGAINST_PREVIOUS[side]}")
 
 

@@ -131,7 +131,12 @@ def test_a_page_of_several_days_says_which_day_its_sell_through_is_of():
 
 def test_a_sum_of_cpms_is_not_passed_off_as_money():
     events = reservekit.generate("prebid", auctions=100).table
-    assert " USD in summed CPMs, " in reservekit.evaluate(events, FLOOR).summary()
+    bids = pl.DataFrame({"top_cpm": [4000.0, 3000.0] * 50, "second_cpm": 2500.0})
+    named = reservekit.evaluate(bids, FLOOR, top_col="top_cpm", second_col="second_cpm")
+    assert "Revenue on this log: 250.00 -> 250.00, " in named.summary()
+    result = reservekit.evaluate(events, FLOOR)
+    money = f"{result.report['revenue']['optimized'] / 1000:.4g} USD"
+    assert f" -> {money}, " in result.summary() and money in result.html()
 
 
 @pytest.mark.parametrize(
