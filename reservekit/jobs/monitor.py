@@ -81,8 +81,8 @@ def monitor(options: MonitorOptions) -> Result:
         checks_floors = reading.facts.has_floors and not (added_auctions and len(last.files) > 1)
         notices += deployed.notices(last.last_part(log), names, checks_floors)
 
-    lifts = live_table(earnings, names, loss is not None)
     prices = prices_of(reading, options.prices)
+    lifts = live_table(earnings, names, loss is not None, prices)
     settings = {**options.values(), "reserves": loaded and loaded.name, "by": list(names.by)}
     settings["history"] = options.history if isinstance(options.history, str) else None
     section = live_section(earnings, sides, lifts, periods, prices, measured.no_floors)

@@ -30,12 +30,13 @@ class LiveRow(Lift):
     """The lift that live floors earned over the control in one segment.
 
     `auctions` counts the auctions that had the floors. `gain` is how much more they earned than the
-    same number of control auctions.
+    same number of control auctions, as a sum of prices, and `money` is that in money.
     """
 
     auctions: int
     control_auctions: int
     gain: float | None
+    money: float | None
     revenue_per_auction: Versus
     sell_through: Versus
     losing: bool

@@ -69,7 +69,8 @@ def common_step(prices: Floats) -> float | None:
 
     sample = prices[:: max(len(prices) // 1000, 1)]
     # A very fine step would seem to divide any price, so such steps are not tried.
-    coarse = (step for step in _STEPS if step > 10 * TOLERANCE * prices[prices > 0].min())
+    finest = 10 * TOLERANCE * prices[prices > 0].min()
+    coarse = (step for step in _STEPS if step > finest)
     return next((step for step in coarse if divides(step, sample) and divides(step, prices)), None)
 
 

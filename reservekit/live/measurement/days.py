@@ -9,8 +9,13 @@ from reservekit.core.reports.live import Prices
 from reservekit.core.warnings import Notice
 from reservekit.live.arms.sides import Sides
 from reservekit.live.measurement import warnings
-from reservekit.live.measurement.day.bias import Evidence
-from reservekit.live.measurement.day.measure import Day, LogFacts, measure_day, require_few
+from reservekit.live.measurement.day.bias import BiasEvidence
+from reservekit.live.measurement.day.measure import (
+    MeasuredDay,
+    SharedFacts,
+    measure_day,
+    require_few,
+)
 from reservekit.live.measurement.day.passes import run_by_day
 from reservekit.live.measurement.day.revenue import LoggedRevenue
 from reservekit.live.measurement.deployment import Deployment
@@ -86,7 +91,7 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
         _BYTES_PER_CELL * len(blanks) * codes.shape[1], "a sum for each day and segment"
     )
     length = log.calendar.length if log.has_times else None
-    facts = LogFacts(rules_for, codes, length, log.first_price, log.require_memory)
+    facts = SharedFacts(rules_for, codes, length, log.first_price, log.require_memory)
     found = run_by_day(log, [measure_day(facts, blank) for blank in blanks])
     days = {at: day for at, day in enumerate(found) if day is not None}
     biases = {at: flaw for at, day in days.items() if (flaw := day.evidence.flaw)}
@@ -105,7 +110,7 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
         days = {at: _among_named_days(day) for at, day in days.items()}
         biases = {at: flaw for at, flaw in biases.items() if not days[at].rules.sides.guesses}
     sound = [day.evidence for day in days.values() if day.record.periods]
-    if bias := Evidence.of_all(sound).flaw if len(sound) > 1 else None:
+    if bias := BiasEvidence.of_all(sound).flaw if len(sound) > 1 else None:
         days = {at: day.left_out() for at, day in days.items()}
     elif biases:
         bias = warnings.on_some_days(biases[max(biases)], len(biases), len(days))
@@ -133,7 +138,7 @@ def _blank_records(reading: Reading) -> list[DayRecord]:
     return [DayRecord(day, bool(plan.time_column) and day not in dated) for day in days]
 
 
-def _among_named_days(day: Day) -> Day:
+def _among_named_days(day: MeasuredDay) -> MeasuredDay:
     """Leave out a day that names no arm and has no lift, since its auctions are no control."""
     if day.rules.sides.labels is not None or day.record.periods:
         return day

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats
-from reservekit.live.measurement.day.measure import Day, odds_of
+from reservekit.core.arrays import Flags, Floats, Ints, sums_by_code
+from reservekit.live.measurement.day.measure import MeasuredDay, odds_of
 from reservekit.live.measurement.day.passes import calendar_of, split_by_day
 from reservekit.live.measurement.day.strata import stand_apart
 from reservekit.live.measurement.lifts import (
@@ -23,7 +23,7 @@ from reservekit.live.measurement.lifts import (
     side_of,
     sums_by,
 )
-from reservekit.live.measurement.records import summed
+from reservekit.live.measurement.records import DayRecord, summed
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.measure.estimate import divide
@@ -39,6 +39,9 @@ _AFTER_A_FALL = 0.15
 
 _RECOVERED, _STILL_LOSING = 2.0, 1.0  # In standard errors of the last day's lift.
 _MOST_BUCKETS_IN_ALL, _FEWEST_BUCKETS = 2**19, 32
+
+_Sums = tuple[Floats, Ints, Floats]
+"""Each `Sum` by cell, then the cells and buckets that have auctions, with weight and revenue."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Earnings:
     """What live floors earned against the control: overall, by segment and lately."""
 
     log: AuctionLog
-    days: dict[int, Day]  # Those that have auctions, by their index in the log's calendar.
+    days: dict[int, MeasuredDay]  # Those that have auctions, by their index in the log's calendar.
     last_day: int  # The index of the last day with real traffic.
     nightly: bool  # Whether the log is one of a series that is tested every night.
 
@@ -80,6 +83,10 @@ class Earnings:
         return bool(stand_apart(control, floors, np.zeros(len(control), int)).any())
 
     @cached_property
+    def total(self) -> DayRecord:
+        return summed(day.record for day in self.days.values())
+
+    @cached_property
     def whole(self) -> Lifts:
         return self._since(0)
 
@@ -88,7 +95,7 @@ class Earnings:
         """The last day, the last two, and all days, if there are so many."""
         return [self._since(at) for at in (self.last_day, self.last_day - 1, 0)[: len(self.days)]]
 
-    def _scales(self, day: Day) -> Floats:
+    def _scales(self, day: MeasuredDay) -> Floats:
         """Return how much the auctions of each side and stratum count in a mean over the log."""
         odds = odds_of(day.by_side)
         return odds if self.stratified else (odds > 0) * 1.0
@@ -99,7 +106,7 @@ class Earnings:
             np.zeros((len(Sum), 2)),
         )
         for day in days:
-            totals += (_scaled(day.by_side, self._scales(day))).sum(axis=2)
+            totals += np.sum(_scaled(day.by_side, self._scales(day)), axis=2)
         total = summed(day.record for day in days)
         errors = np.array([total.errors[1], total.errors.sum(axis=0)])[:, None]
         figures = (np.array([each]) for each in (total.gain, total.baseline, total.units))
@@ -120,22 +127,26 @@ class Earnings:
             for at, day in self.days.items()
         }
 
-        def measure(batch: Auctions) -> Floats:
-            parts = [np.zeros((len(Sum) + 2, 0))]
-            for at, own in split_by_day(batch, calendar):
-                rules, strata, scales = ways[at]
-                side = side_of(rules.sides.arm(own))
-                scale = scales[side, rules.stratum(own, strata)]
-                cell = np.where(scale > 0, (2 * (at >= last) + side) * count + own.segment, -1)
-                parts.append(np.array([cell, bucket_of(own), *_scaled(rules.terms(own), scale)]))
-            joined = parts[-1] if len(parts) == 2 else np.hstack(parts)
-            (cell, bucket), terms = joined[:2].astype(np.int64), joined[2:]
-            place = np.maximum(cell * buckets + bucket % buckets, -1)
-            by_user = sums_by(place, 4 * count * buckets, terms[Sum.WEIGHT : Sum.SOLD])
-            return np.append(sums_by(cell, 4 * count, terms), by_user)
+        def of_day(at: int, batch: Auctions) -> _Sums:
+            rules, strata, scales = ways[at]
+            side = side_of(rules.sides.arm(batch))
+            scale = scales[side, rules.stratum(batch, strata)]
+            cell = np.where(scale > 0, (2 * (at >= last) + side) * count + batch.segment, -1)
+            terms = _scaled(rules.terms(batch), scale)
+            place = np.maximum(cell * buckets + bucket_of(batch) % buckets + 1, 0)
+            return sums_by(cell, 4 * count, terms), place, np.array(terms[Sum.WEIGHT : Sum.SOLD])
 
-        totals, by_user = np.split(log.total(measure), [len(Sum) * 4 * count])
-        totals, by_user = totals.reshape(-1, 2, 2, count), by_user.reshape(2, 2, 2, count, buckets)
+        def merged(parts: list[_Sums]) -> _Sums:
+            none = np.zeros((len(Sum), 4 * count)), np.zeros(0, np.int64), np.zeros((2, 0))
+            totals, places, sums = zip(none, *parts, strict=True)
+            return sum(totals[1:], totals[0]), *sums_by_code(np.hstack(places), np.hstack(sums))
+
+        def measure(batch: Auctions) -> _Sums:
+            return merged([of_day(*each) for each in split_by_day(batch, calendar)])
+
+        totals, places, sums = log.fold(measure, merged)
+        by_user = sums_by(places - 1, 4 * count * buckets, sums).reshape(2, 2, 2, count, buckets)
+        totals = totals.reshape(-1, 2, 2, count)
         return _compared(totals.sum(axis=1), by_user.sum(axis=1)), _compared(
             totals[:, 1], by_user[:, 1]
         )
@@ -180,10 +191,10 @@ class Earnings:
         return ~(last_day.testable & better & (last_day.lift > 0))
 
 
-def _scaled(sums: Floats | list[Floats], scale: Floats) -> Floats:
+def _scaled(sums: Floats | list[Floats], scale: Floats) -> list[Floats]:
     """Multiply each weighted `Sum` by `scale`. A count is kept, unless its scale is 0."""
     is_count = (Sum.AUCTIONS, Sum.BIDLESS)
-    return np.array([sums[at] * (scale > 0 if at in is_count else scale) for at in Sum])
+    return [sums[at] * (scale > 0 if at in is_count else scale) for at in Sum]
 
 
 def _compared(totals: Floats, by_user: Floats) -> Lifts:

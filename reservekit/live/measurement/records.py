@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, round_total
+from reservekit.core.arrays import Floats
 from reservekit.core.reports.live import AUCTIONS_IN_A_PRICE, Prices, RunningTotal
 from reservekit.core.reports.shared import Interval, Lift
 from reservekit.live.measurement.lifts import (
@@ -20,6 +20,7 @@ from reservekit.live.measurement.lifts import (
     lift_section,
     reported_interval,
 )
+from reservekit.live.saved import ten_digits
 from reservekit.market.calendar import DAY
 from reservekit.market.log import AuctionLog
 from reservekit.measure.estimate import Estimate, critical_value, divide, from_residuals
@@ -116,8 +117,8 @@ def running_total(records: Iterable[DayRecord], prices: Prices) -> RunningTotal 
     return {
         "lift": total.lift["lift"],
         "lift_ci95": interval,
-        "gain": round_total(total.gain),
-        "money": round_total(total.gain / per),
+        "gain": ten_digits(total.gain),
+        "money": ten_digits(total.gain / per),
         "money_ci95": interval and reported_interval(interval[0] * money, interval[1] * money),
         "periods": total.periods,
     }

@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Literal, cast
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,7 @@ from reservekit.core.reports.live import (
     LivePeriod,
     LiveResult,
     LiveRow,
+    Prices,
 )
 from reservekit.live.arms.sides import IN_CONTROL, Sides
 from reservekit.live.measurement.earnings import Earnings
@@ -31,30 +32,34 @@ from reservekit.market.calendar import is_moment, time_text
 OWN_COLUMNS = (
     *("auctions", "control_auctions", "lift", "lift_low", "lift_high", "gain", "losing"),
     *("revenue_per_auction", "control_revenue_per_auction", "sell_through", "control_sell_through"),
-    "lift_ci95",
+    *("lift_ci95", "money"),
 )
 
 
-def live_table(earnings: Earnings, names: Names, loses: bool) -> pl.DataFrame:
+def live_table(earnings: Earnings, names: Names, loses: bool, prices: Prices) -> pl.DataFrame:
     """Return `monitor`'s table: a `*` row for the whole log, then segments, biggest loss first."""
     counts = earnings.sizes[: Side.NEITHER]
-    whole = _rows(earnings.whole, counts.sum(axis=1, keepdims=True), np.array([loses]))
+    whole = _rows(earnings.whole, counts.sum(axis=1, keepdims=True), np.array([loses]), prices)
+    # These figures are the summed records' own, to the last digit, as tune-fpa reports them.
+    lift = earnings.total.lift
+    ends = np.array([lift["lift"], *(lift["lift_ci95"] or (None, None))], float)[:, None]
+    whole |= dict(zip(("lift", "lift_low", "lift_high"), ends, strict=True))
     table = names.frame(np.array([UNNAMED]), **whole)
     if not names.by:
         return table
-    own = _rows(earnings.by_segment, counts, earnings.losing_segments)
+    own = _rows(earnings.by_segment, counts, earnings.losing_segments, prices)
     rows = names.frame(np.arange(names.segment_count), **own).filter(pl.Series(counts.any(axis=0)))
     rows = rows.sort([rows["gain"], *rows.get_columns()[: len(names.by)]], nulls_last=True)
     return pl.concat([table, rows])
 
 
-def _rows(own: Lifts, counts: Floats, losing: Flags) -> dict[str, object]:
-    is_known = own.totals[Sum.WEIGHT, Side.FLOORS] > 0
+def _rows(own: Lifts, counts: Floats, losing: Flags, prices: Prices) -> dict[str, object]:
+    gain = np.where(own.totals[Sum.WEIGHT, Side.FLOORS] > 0, own.gain, np.nan)
     figures = {
         "lift": own.lift,
         "lift_low": own.bounds[0],
         "lift_high": own.bounds[1],
-        "gain": np.where(is_known, own.gain, np.nan),
+        "gain": gain,
         "revenue_per_auction": own.mean(Sum.REVENUE, Side.FLOORS),
         "control_revenue_per_auction": own.mean(Sum.REVENUE, Side.CONTROL),
         "sell_through": own.mean(Sum.SOLD, Side.FLOORS),
@@ -65,6 +70,7 @@ def _rows(own: Lifts, counts: Floats, losing: Flags) -> dict[str, object]:
         "control_auctions": counts[Side.CONTROL].astype(np.int64),
         **{name: round_sig(values, 10) for name, values in figures.items()},
         "losing": losing,
+        "money": round_sig(gain / AUCTIONS_IN_A_PRICE[prices], 10),
     }
 
 
@@ -73,7 +79,7 @@ def live_section(
     sides: Sides,
     table: pl.DataFrame,
     periods: Sequence[DayRecord],
-    prices: Literal["cpm", "each"],
+    prices: Prices,
     no_floors: int,
 ) -> LiveResult:
     """Return the report's `live` section. The caller must still fill in the verdict."""
@@ -84,15 +90,14 @@ def live_section(
         for name in ("revenue_per_auction", "sell_through"):
             row[name] = {"control": row.pop(f"control_{name}"), "floors": row[name]}
     whole, *segments = cast(list[LiveRow], rows)
-    gain, per = whole["gain"], AUCTIONS_IN_A_PRICE[prices]
     return {
         "summary": "",
         "verdict": "unmeasured",
         "steady_days": None,
         "lift": whole["lift"],
         "lift_ci95": whole["lift_ci95"],
-        "gain": gain,
-        "money": None if gain is None else round_total(gain / per),
+        "gain": whole["gain"],
+        "money": whole["money"],
         "prices": prices,
         "control": sides.arms[IN_CONTROL],
         "auctions": whole["auctions"],

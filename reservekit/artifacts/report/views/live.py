@@ -227,7 +227,7 @@ def _monitor_tables(table: pl.DataFrame, live: LiveResult) -> Iterator[Table]:
         shown = rows.head(reserves.TABLE_ROWS)
         ends = shown.select("lift_low", "lift_high").iter_rows()
         intervals = [None if pair[0] is None else pair for pair in ends]
-        gains = numbers("Gain", shown["gain"] / AUCTIONS_IN_A_PRICE[live["prices"]], bars=True)
+        gains = numbers("Gain", shown["money"], bars=True)
         tones: list[Tone] = ["plain" if p and p[0] * p[1] > 0 else "doubt" for p in intervals]
         columns = [
             *key_columns(shown, reserves.keys_before(table, "auctions")),

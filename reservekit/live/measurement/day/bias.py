@@ -14,6 +14,7 @@ from reservekit.live.arms.assignment import mostly_bidless
 from reservekit.live.arms.sides import IN_CONTROL, LEFT_OUT, Sides
 from reservekit.live.measurement.day.passes import Pass, Passes
 from reservekit.live.measurement.lifts import UNIT_BUCKETS, Side, Sum, sums_by, sums_by_bucket
+from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions
 
 _MOST_RISE = 3
@@ -31,10 +32,11 @@ def all_sold(totals: Floats, least: int = _ENOUGH_TO_MISS_SOME) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class BiasEvidence:
     """The counts by which a log is tested for bias."""
 
-    blanks: Floats  # By segment: the auctions with no arm, their bidless, the rest, their bidless.
+    blanks: Floats  # By segment: the auctions with no arm, their bidless, the rest, their bidless,
+    blanks_in_time: Floats  # and the same by time of day.
     with_floors: Floats  # Each `Sum` of the auctions with floors.
     low_bids: Floats  # The control's auctions, and those that the floors would have blocked.
     high_bids: Floats  # All auctions, the control's, those with a high bid, the control's of those.
@@ -42,9 +44,11 @@ class Evidence:
     usual: Floats  # and the size against which that is judged.
 
     @staticmethod
-    def of_all(days: Sequence["Evidence"]) -> "Evidence":
-        names = [each.name for each in fields(Evidence)]
-        return Evidence(*(np.sum([getattr(day, name) for day in days], axis=0) for name in names))
+    def of_all(days: Sequence["BiasEvidence"]) -> "BiasEvidence":
+        names = [each.name for each in fields(BiasEvidence)]
+        return BiasEvidence(
+            *(np.sum([getattr(day, name) for day in days], axis=0) for name in names)
+        )
 
     @property
     def flaw(self) -> Notice | None:
@@ -52,7 +56,8 @@ class Evidence:
 
     def _misplaced_unsold(self) -> Notice | None:
         """Warn if auctions with no bid were logged without their floor or their arm."""
-        if (found := mostly_bidless(*self.blanks)) is None:
+        # The hours before a deployment have no arms either, and may draw fewer bids.
+        if not (mostly_bidless(*self.blanks_in_time) and (found := mostly_bidless(*self.blanks))):
             return None
         return Notice(
             Code.NO_CONTROL,
@@ -87,24 +92,32 @@ class Evidence:
         )
 
 
+def blank_counts(batch: Auctions, sides: Sides, side: Ints, group: Ints, groups: int) -> Floats:
+    """Count by group the auctions with no arm, the bidless of those, the rest and their bidless.
+
+    Auctions that Prebid had no floors for are not counted, since they truly had no arm.
+    """
+    is_placed = side == Side.FLOORS if sides.guesses else side != Side.NEITHER
+    is_blank = (side == (Side.CONTROL if sides.guesses else Side.NEITHER)) & ~had_no_floors(batch)
+    cell = np.where(is_placed | is_blank, (2 * is_placed + (batch.top == 0)) * groups + group, -1)
+    counts = np.bincount(cell + 1, minlength=4 * groups + 1)[1:].reshape(2, 2, groups) * 1.0
+    counts[:, 0] += counts[:, 1]
+    return counts.reshape(4, groups)
+
+
 def evidence_of(
     sides: Sides,
     first_price: bool,
     sums: Floats,
-    no_floors: Floats,
+    blanks: tuple[Floats, Floats],
     stretch: Callable[[Auctions], Ints],
     stretches: int,
-) -> Passes[Evidence]:
+) -> Passes[BiasEvidence]:
     """Gather a day's evidence of bias. `stretch` numbers the parts of the day by time.
 
-    `sums` is (`Sum`, `Side`, segments). `no_floors` counts by segment the auctions that Prebid had
-    no floors for, and the bidless among them.
+    `sums` is (`Sum`, `Side`, segments), and `blanks` has `blank_counts` by segment and by time.
     """
-    counts, with_floors = sums[[Sum.AUCTIONS, Sum.BIDLESS]], sums[:, Side.FLOORS]
-    blank, placed = counts[:, Side.CONTROL], counts[:, Side.FLOORS]
-    has_both = bool(blank.any() and placed.any())
-    if not sides.guesses:
-        blank, placed = counts[:, Side.NEITHER] - no_floors, blank + placed
+    with_floors, has_both = sums[:, Side.FLOORS], sums[Sum.AUCTIONS, : Side.NEITHER].any(1).all()
     low_bids, fairness = np.zeros(2), (np.zeros(4), np.zeros(UNIT_BUCKETS), np.zeros(()))
     if has_both and sides.guesses and not first_price:
         fairness = yield from _high_bids(sides, stretch, stretches * sums.shape[2])
@@ -117,7 +130,7 @@ def evidence_of(
             return [np.array([len(control), np.sum(control.top < needed[control.segment])], float)]
 
         (low_bids,) = yield Pass(blocked)
-    return Evidence(np.vstack([blank, placed]), totals, low_bids, *fairness)
+    return BiasEvidence(*blanks, totals, low_bids, *fairness)
 
 
 def _high_bids(

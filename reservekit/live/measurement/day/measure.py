@@ -14,7 +14,7 @@ from reservekit.core.arrays import Floats, Ints, sum_by
 from reservekit.core.errors import InputError
 from reservekit.live.arms.assignment import MOST_LABELS, label_codes
 from reservekit.live.arms.sides import IN_CONTROL, LEFT_OUT, Sides
-from reservekit.live.measurement.day.bias import Evidence, evidence_of
+from reservekit.live.measurement.day.bias import BiasEvidence, blank_counts, evidence_of
 from reservekit.live.measurement.day.levels import FOLDS, hour_levels, segment_levels
 from reservekit.live.measurement.day.passes import Pass, Passes
 from reservekit.live.measurement.day.revenue import LoggedRevenue, fitted
@@ -31,7 +31,7 @@ _BYTES_IN_A_SUM = 64  # Allowing for the copies that threads hold.
 
 
 @dataclass(frozen=True, eq=False)
-class LogFacts:
+class SharedFacts:
     """What the days of one log have in common."""
 
     rules_for: Callable[[list[str]], tuple[Sides, LoggedRevenue]]  # Given a day's arm labels.
@@ -76,7 +76,7 @@ class DayRules:
 
 
 @dataclass(frozen=True, eq=False)
-class Day:
+class MeasuredDay:
     """One day's record, and the sums behind it that a report on a longer log needs."""
 
     record: DayRecord
@@ -88,21 +88,21 @@ class Day:
     sizes: Floats  # (`Side`, segments): the number of auctions.
     served: Floats  # (2, `SLOTS`): the auctions that had an arm, and those that lacked one.
     no_floors: int  # The number of auctions that Prebid had no floors for.
-    evidence: Evidence
+    evidence: BiasEvidence
 
     @property
     def by_side(self) -> Floats:
         """The sums of the control and of the floors, as (`Sum`, 2, strata)."""
         return _by_side(self.sums)
 
-    def left_out(self) -> "Day":
+    def left_out(self) -> "MeasuredDay":
         """Return the day with none of its auctions on either side, and so with no lift."""
         own, sizes = self.record, self.sizes.sum(axis=0) * np.eye(len(Side))[Side.NEITHER, :, None]
         record = DayRecord(own.day, own.timed, own.first, own.last, own.logged)
         return replace(self, record=record, sums=self.sums * 0, by_arm={}, sizes=sizes)
 
 
-def measure_day(facts: LogFacts, blank: DayRecord) -> Passes[Day | None]:
+def measure_day(facts: SharedFacts, blank: DayRecord) -> Passes[MeasuredDay | None]:
     """Measure one day, or return None if it has no auctions. `blank` has its `day` and `timed`."""
     if (found := (yield Pass(_survey, _merged_survey))) is None:
         return None
@@ -115,8 +115,8 @@ def measure_day(facts: LogFacts, blank: DayRecord) -> Passes[Day | None]:
 
     def count(batch: Auctions) -> list[Floats]:
         side, bucket, terms = side_of(sides.arm(batch)), bucket_of(batch), rules.terms(batch)
-        in_fold, missed = bucket % FOLDS * segments + batch.segment, had_no_floors(batch)
-        places = (rules.moment(batch), moments), (bucket, UNIT_BUCKETS)
+        in_fold, moment = bucket % FOLDS * segments + batch.segment, rules.moment(batch)
+        places = (moment, moments), (bucket, UNIT_BUCKETS)
         if SKIPPED in labels:  # Prebid left these without floors on purpose.
             counted = label_codes(batch, {SKIPPED: 0}, 1) | (side != Side.NEITHER)
         else:
@@ -124,11 +124,13 @@ def measure_day(facts: LogFacts, blank: DayRecord) -> Passes[Day | None]:
         return [
             sums_by(side * segments + batch.segment, len(Side) * segments, terms),
             sums_by(in_fold, FOLDS * segments, terms[Sum.WEIGHT : Sum.SOLD]),
-            sums_by(batch.segment[missed], segments, (missed[missed], batch.top[missed] == 0)),
+            np.count_nonzero(had_no_floors(batch)) * np.ones(()),
             *(sum_by(side * size + place, counted, len(Side) * size) for place, size in places),
+            blank_counts(batch, sides, side, batch.segment, segments),
+            blank_counts(batch, sides, side, moment % SLOTS, SLOTS),
         ]
 
-    by_segment, by_fold, no_floors, by_time, by_bucket = yield Pass(count)
+    by_segment, by_fold, no_floors, by_time, by_bucket, *blanks = yield Pass(count)
     by_segment, by_time = by_segment.reshape(len(Sum), -1, segments), by_time.reshape(3, -1, SLOTS)
     sizes = by_segment[Sum.AUCTIONS].copy()
     strata = Strata.of(by_time[:2], sizes[:2], by_bucket.reshape(3, -1)[:2], facts.keys)
@@ -150,7 +152,7 @@ def measure_day(facts: LogFacts, blank: DayRecord) -> Passes[Day | None]:
         sides,
         facts.first_price,
         by_segment,
-        no_floors,
+        (blanks[0], blanks[1]),
         lambda batch: strata.stretches.take(rules.moment(batch)),
         strata.shape[0],
     )
@@ -162,8 +164,8 @@ def measure_day(facts: LogFacts, blank: DayRecord) -> Passes[Day | None]:
     }
     record = _record(blank, _by_side(sums), _by_side(by_user))
     served = np.array([by_time[:2].sum(axis=(0, 1)), by_time[Side.NEITHER].sum(axis=0)])
-    missed = int(no_floors[0].sum())
-    return Day(record, labels, rules, strata, sums, by_arm, sizes, served, missed, evidence)
+    missed = int(no_floors)
+    return MeasuredDay(record, labels, rules, strata, sums, by_arm, sizes, served, missed, evidence)
 
 
 def require_few(labels: list[str]) -> None:
