@@ -21,7 +21,6 @@ from reservekit.live.measurement.day.revenue import LoggedRevenue
 from reservekit.live.measurement.deployment import Deployment
 from reservekit.live.measurement.earnings import Earnings
 from reservekit.live.measurement.records import DayRecord
-from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading
 from reservekit.market.arm_labels import ARMS, CONTROL
 from reservekit.market.calendar import in_seconds
@@ -60,9 +59,7 @@ class Measurement:
 
 def prices_of(reading: Reading, stated: str = "auto") -> Prices:
     """Say whether a log's prices are for a thousand auctions or for one, unless it is `stated`."""
-    layout = reading.plan.layout
-    is_cpm = layout.preset or "cpm" in folded(layout.prices[0])
-    return "cpm" if stated == "cpm" or (stated == "auto" and is_cpm) else "each"
+    return "cpm" if stated == "cpm" or (stated == "auto" and reading.facts.is_cpm) else "each"
 
 
 def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False) -> Measurement:
@@ -130,12 +127,12 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
 
 def _blank_records(reading: Reading) -> list[DayRecord]:
     """Return a record with nothing but its date for each day of a log."""
-    log, plan = reading.log, reading.plan
+    log, has_column = reading.log, reading.facts.time_column is not None
     if not log.has_times:
         return [DayRecord()]
-    dated = {file.day for file in plan.files}
+    dated = {file.day for file in reading.plan.files} if reading.parsed else ()
     days = in_seconds(log.calendar.days * log.calendar.length).tolist()
-    return [DayRecord(day, bool(plan.time_column) and day not in dated) for day in days]
+    return [DayRecord(day, has_column and day not in dated) for day in days]
 
 
 def _among_named_days(day: MeasuredDay) -> MeasuredDay:
