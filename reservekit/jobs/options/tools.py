@@ -159,6 +159,11 @@ class MonitorOptions(OnLog, SellerValue, LogOptions, ValueColumn, ArmColumn):
     prices: Literal["auto", "cpm", "each"] = option(
         "auto", "", "With cpm a price is for a thousand auctions, as in an ad server's log."
     )
+    headline: Literal["period", "total"] = option(
+        "period",
+        "",
+        "With a history, lead with the days within --since and --until, or with all its days.",
+    )
     history: "State | None" = option(
         None,
         "",
