@@ -55,6 +55,8 @@ def check_paths(paths: dict[str, str], inputs: Sequence[str], others: dict[str, 
                 f"--{name} would overwrite {file}, which is an input",
                 "Write to another file, outside any folder that is read as the log.",
             )
+    for saved in others.values():
+        _protect_ledger(saved, paths)
     for name, path in paths.items():
         if is_url(path) and (pattern := url_that_reads(inputs, path)):
             raise UsageError(
@@ -63,6 +65,19 @@ def check_paths(paths: dict[str, str], inputs: Sequence[str], others: dict[str, 
             )
     for path in (*paths.values(), *others.values()):
         check_writable(path)
+
+
+def _protect_ledger(saved: str, paths: dict[str, str]) -> None:
+    """Refuse an output in the folder where a history or a state keeps its ledger."""
+    from reservekit.live.ledger.ledger import ledger_folder
+
+    folder = ledger_folder(saved)
+    for name, path in paths.items():
+        require(
+            not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder)),
+            f"--{name} would write {path} in {folder}, the ledger of {saved}",
+            "Write to a file outside that folder.",
+        )
 
 
 def protect_previous(paths: dict[str, str], previous: str, successor: str | None) -> None:

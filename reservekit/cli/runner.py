@@ -4,13 +4,14 @@ import itertools
 import os
 import shlex
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, cast
 
 import click
 import polars as pl
+from click.core import ParameterSource
 
 import reservekit
 from reservekit.artifacts.report.document import json_bytes, warning_record
@@ -107,11 +108,16 @@ class Run:
         with progress_shown(self._quiet):
             return job(**self.keywords)
 
-    def deliver(self, result: Result | Stream, extra: dict[str, bytes] | None = None) -> None:
+    def deliver(
+        self,
+        result: Result | Stream,
+        extra: dict[str, bytes] | None = None,
+        first: Callable[[], object] = tuple,
+    ) -> None:
         """Write all outputs together or none of them, and print the summary.
 
         `extra` has the content of further files by path. An entry for the table's own path is
-        written in place of the table.
+        written in place of the table. `first` is called once all are ready, and before any appears.
         """
         extra = extra or {}
         with Outputs() as outputs:
@@ -137,6 +143,7 @@ class Run:
             for path, content in {**self._documents(result), **extra}.items():
                 if path != table:
                     outputs.stage_bytes(path, content)
+            first()
             finish_regardless()
             outputs.commit()
         self._quiet |= outputs.pipe_closed
@@ -233,6 +240,10 @@ def _monitor(run: Run) -> None:
     from reservekit.live.saved import locked
 
     history, refusal = run.keywords.get("history"), None
+    # A job's config file names its last days only to limit what is tested for alarms.
+    source = click.get_current_context().get_parameter_source("since")
+    if source is ParameterSource.DEFAULT_MAP and str(run.keywords.get("since")).startswith("last-"):
+        run.keywords.setdefault("headline", "total")
     with locked(str(history)) if history else nullcontext():
         try:
             result = run.call()
@@ -240,9 +251,13 @@ def _monitor(run: Run) -> None:
             result, refusal = refused.result, refused
             run.paths.pop("output", None)
             refused.report = None
-        if history:
-            run.paths["history"] = str(history)
-        run.deliver(result, {str(history): json_bytes(result.model, None)} if history else None)
+        if result.ledger is None:
+            run.deliver(result)
+        else:
+            run.paths["history"] = path = str(history)
+            # The ledger may be ahead of the history, and must never be behind it.
+            run.deliver(result, {path: json_bytes(result.model, None)}, result.ledger.save)
+            result.ledger.trim()
     if refusal is not None:
         raise refusal
 

@@ -1,26 +1,31 @@
 """The `monitor` command, which measures what live floors earned against a control."""
 
+import math
 import time
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
+from typing import cast
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import verdict_on
-from reservekit.core.errors import require
+from reservekit.core.errors import InputError, require
 from reservekit.core.progress import announce
 from reservekit.core.reports.live import MonitorReport
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.tools import MonitorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.live.ledger.ledger import Ledger
+from reservekit.live.ledger.view import LedgerView
 from reservekit.live.measurement import warnings
 from reservekit.live.measurement.days import LiveSettings, measure_days, prices_of
-from reservekit.live.measurement.history import load_history, new_days_of
+from reservekit.live.measurement.history import LiveHistory, Measuring, load_history
+from reservekit.live.measurement.overlap import with_marks
 from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_table
 from reservekit.live.measurement.statement import period_total
-from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions, Period
+from reservekit.logs.look import Logs
+from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions
 from reservekit.logs.reader import Reading, read_log
-from reservekit.market.log import require_one_currency
 from reservekit.market.policies.policy import Needs
 
 
@@ -35,7 +40,7 @@ def monitor(options: MonitorOptions) -> Result:
         its `lift` between `lift_low` and `lift_high`, its `gain`, and whether it is `losing`.
         `report["live"]` has the same, with a `verdict`.
 
-        `model` is the history with this log in it. Pass it as `history` next time.
+        `model` is the history with this log in it. Pass it, or the result, as `history` next time.
 
     Examples
     --------
@@ -49,36 +54,43 @@ def monitor(options: MonitorOptions) -> Result:
     log_options, given = DailyLogOptions.within(options), options.history
     stored = load_history(given.model if isinstance(given, Result) else given)
     loaded = _live_table(options, log_options)
-    reading = _read(options, log_options, loaded)
-    require_one_currency("the history", stored.currency, reading.currency)
+    log_options = _with_keys(log_options, loaded)
+    with loaded.explaining_missing_columns(options.by) if loaded else nullcontext():
+        ledger, reading, is_in_period = _this_log(options, log_options, loaded, stored)
     log, names = reading.log, reading.log.names
     table = loaded.for_log(reading).table("--reserves") if loaded else None
     rules = LiveSettings(options.control, float(options.seller_value), table)
     rules = replace(rules, table_name=loaded.name) if loaded else rules
     announce("Measuring")
-    measured = measure_days(reading, rules, has_history := options.history is not None)
+    measured = measure_days(reading, rules, has_history := ledger is not None)
     earnings, sides, deployed = measured.earnings, measured.sides, measured.deployed
     if not (reading.rule.stated or (loaded and loaded.states_mechanism)):
         warnings.require_auction_type(log, sides, measured.revenue_of)
-    new_days = new_days_of(reading, measured.records, stored.records)
-    last = new_days[measured.last_day].record
-    history, fresh = stored.with_days(new_days.values(), reading.currency)
-    periods, added_auctions = history.periods, bool(fresh) if stored.records else None
-    move = warnings.price_move_in(periods, fresh)
+    if ledger is None:
+        history = LiveHistory(tuple(with_marks(log, measured.records)), currency=reading.currency)
+    else:
+        kind = cast(AuctionType, reading.rule.kind)
+        measuring = Measuring(log_options, kind, rules.control, rules.seller_value, table)
+        history = stored.updated(ledger, measuring)
+
+    periods, last = history.periods, measured.records[measured.last_day]
+    growth, has_past = history.growth_from(stored), bool(stored.records or stored.closed)
+    move = warnings.price_move_in(periods, _fresh_days(ledger, len(growth)))
     loss = earnings.loss(prices_fell=move is not None and move.share < 0 and move.periods <= 2)
     loss = loss if loss and loss.share > options.tolerance else None
     notices = [
         warnings.losing_notice(earnings, loss, names, options.tolerance),
         move.notice if move else None,
-        warnings.stale_notice(last.end, time.time(), added_auctions),
+        warnings.stale_notice(last.end, time.time(), bool(growth) if has_past else None),
         *measured.flaws,
         *reading.notices,
         *(loaded.notices if loaded else ()),
     ]
-    # A log that adds nothing may be older than the table, which its job has since replaced.
-    if deployed is not None and added_auctions is not False and earnings.has_floors:
+    # A day that gained nothing may be older than the table, which its job has since replaced.
+    if deployed is not None and earnings.has_floors and (growth[last.day] or not has_past):
         # With no times, a day's earlier files cannot be told from those that this table served.
-        checks_floors = reading.facts.has_floors and not (added_auctions and len(last.files) > 1)
+        is_mixed = has_past and not last.timed and last.logged > growth[last.day]
+        checks_floors = reading.facts.has_floors and not is_mixed
         notices += deployed.notices(last.last_part(log), names, checks_floors)
 
     prices = prices_of(reading, options.prices)
@@ -86,15 +98,19 @@ def monitor(options: MonitorOptions) -> Result:
     settings = {**options.values(), "reserves": loaded and loaded.name, "by": list(names.by)}
     settings["history"] = options.history if isinstance(options.history, str) else None
     section = live_section(earnings, sides, lifts, periods, prices, measured.no_floors)
-    period = Period.of(options.since, options.until) if has_history else Period()
-    section["in_period"] = period_total(periods, period, prices)
+    if has_history and options.headline == "period":
+        period = reading.period if options.period.last and is_in_period else options.period
+        section["in_period"] = period_total(history, period, prices)
     head = heading("monitor", settings, notices)
     report: MonitorReport = {**head, "input": reading.summary, "live": section}
-    verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
+    verdict, summary = verdict_on(
+        report, loss.share if loss and is_in_period else None, has_history
+    )
     days_lost = len(measured.records) if earnings.losing_segments.any() else 0
     steady = warnings.steady_days(periods, move, loss, days_lost)
     report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})
-    return Result(lifts, public_report(report), history.document(), {"rejects": reading.rejects})
+    frames = {"rejects": reading.rejects}
+    return Result(lifts, public_report(report), history.document(), frames, ledger)
 
 
 def _live_table(options: MonitorOptions, log_options: LogOptions) -> Loaded | None:
@@ -105,13 +121,58 @@ def _live_table(options: MonitorOptions, log_options: LogOptions) -> Loaded | No
     return loaded.spelt_as(options.by)
 
 
-def _read(options: MonitorOptions, log_options: LogOptions, loaded: Loaded | None) -> Reading:
-    needs = Needs(by=loaded.policy.needs.by if loaded else (), served_floors=True, paid=True)
-    for name in (*options.by, *needs.by):
+def _with_keys(options: DailyLogOptions, loaded: Loaded | None) -> DailyLogOptions:
+    """Return the options with the live table's keys added to `by`."""
+    by = tuple(dict.fromkeys([*options.by, *(loaded.policy.needs.by if loaded else ())]))
+    for name in by:
         require(name not in OWN_COLUMNS, f"--by cannot be {name!r}, a column of monitor's table")
+    return options.changed(by=by)
+
+
+def _this_log(
+    options: MonitorOptions, log_options: LogOptions, loaded: Loaded | None, stored: LiveHistory
+) -> tuple[Ledger | None, Reading, bool]:
+    """Add the logs to the history's ledger, if there is one, and read them for the report.
+
+    The last value is False if only the history has the period, and the logs' last day was read.
+    """
     # If the log does not show its auction type, a first-price table decides it.
     is_first_price = loaded is not None and loaded.policy.mechanism == "first-price"
     kind: AuctionType = "first-price" if is_first_price else "second-price"
-    with loaded.explaining_missing_columns(options.by) if loaded else nullcontext():
-        reading = read_log(options.logs, log_options, needs, assumed=kind, either_kind=True)
-    return reading.with_seller_value(float(options.seller_value))
+
+    def read(logs: Logs, **changes: object) -> Reading:
+        own, needs = log_options.changed(**changes), Needs(served_floors=True, paid=True)
+        reading = read_log(logs, own, needs, assumed=kind, either_kind=True)
+        return reading.with_seller_value(float(options.seller_value))
+
+    if options.history is None:
+        return None, read(options.logs), True
+    ledger = Ledger.behind(options.logs, options.history).add(options.logs, log_options, kind)
+    view = options.logs if isinstance(options.logs, LedgerView) else _named_auctions(ledger)
+    with suppress(InputError):
+        return ledger, read(view), True
+    try:  # The ledger does not hold the logs' closed days, and leaves out their strays.
+        reading = read(options.logs)
+    except InputError:
+        if options.period.is_open or not any(day.periods for day in stored.during(options.period)):
+            raise
+        return ledger, read(view, since="last-1d", until=None), False
+    notices = dict.fromkeys([*ledger.last_delivery.notices, *reading.notices])
+    return ledger, replace(reading, notices=tuple(notices)), True
+
+
+def _named_auctions(ledger: Ledger) -> LedgerView:
+    """Return the auctions of the logs that were just added, as nearly as the ledger can tell."""
+    own = ledger.last_delivery
+    days = [day for day in ledger.days if day.start in own.days and not day.is_stray]
+    if own.new and not (own.repeated or own.corrected) and len(own.files) >= len(own.named):
+        return ledger.view(days, deliveries=[ledger.deliveries])
+    first, last = own.span or (0.0, 0.0)
+    return ledger.view(days, since=first, until=math.nextafter(last, math.inf))
+
+
+def _fresh_days(ledger: Ledger | None, grown: int) -> int:
+    """Count the days that are news. A rerun has those of the run before, and so the same alarms."""
+    if ledger is None or grown or ledger.last_delivery.files:
+        return grown
+    return sum(ledger.deliveries in day.deliveries for day in ledger.view().days)

@@ -6,8 +6,9 @@ from datetime import UTC, timedelta
 
 import numpy as np
 
-from reservekit.live.measurement.history import LiveHistory, StoredDay
+from reservekit.live.measurement.history import LiveHistory
 from reservekit.live.measurement.lifts import UNIT_BUCKETS
+from reservekit.live.measurement.overlap import StoredDay
 from reservekit.live.measurement.records import DayRecord
 from reservekit.live.measurement.statement import statement_of
 from reservekit.logs.options import Period
@@ -34,7 +35,7 @@ def day_records(gains, noise=100.0, seed=0, is_sticky=False, is_exact=True):
 
 
 def history_of(records, currency="EUR"):
-    days = (StoredDay(**vars(each), fingerprint=str(at)) for at, each in enumerate(records))
+    days = (StoredDay(**vars(each), digest=str(at)) for at, each in enumerate(records))
     return LiveHistory(tuple(days), currency)
 
 

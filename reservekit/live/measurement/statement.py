@@ -17,7 +17,7 @@ from reservekit.core.warnings import Code
 from reservekit.live.measurement.history import LiveHistory
 from reservekit.live.measurement.records import DayRecord, running_total
 from reservekit.logs.options import Period
-from reservekit.market.calendar import DAY, Calendar, is_moment, time_text
+from reservekit.market.calendar import is_moment, time_text
 
 _LONG_ENOUGH = 90  # After this many days with no answer, waiting is no longer the advice.
 _LATELY = 30
@@ -56,7 +56,7 @@ def statement_of(
     whole = _earned(everything, prices, in_doubt)
     if verdict == "unclear" and whole["certainty"] == "gain":  # Only a warning leads to this.
         in_doubt, whole["certainty"] = True, "doubtful"
-    records = days_within(everything, period)
+    records = history.during(period)
     total, dates = _earned(records, prices, in_doubt), list(filter(None, map(_date, records)))
     action, advice = _advice(everything, whole, verdict, hold, str(Code.STALE_LOG) in warnings)
     has_command = action in ("rollback", "pause", "resume")
@@ -85,29 +85,9 @@ def statement_of(
     return statement
 
 
-def days_within(records: Sequence[DayRecord], period: Period) -> list[DayRecord]:
-    """Return the records of the days that lie wholly or partly within a period.
-
-    A period such as `last-7d` ends with the last record. One with no day is in no period but all.
-    """
-    if period.is_open:
-        return list(records)
-    if not (days := [each.day for each in records if each.day is not None]):
-        return []
-    length = DAY if is_moment(days[-1]) else Calendar.day_length(days[0], days[-1])
-    period = period.ending_at(math.nextafter(days[-1] + length, 0), length)
-    return [
-        each
-        for each in records
-        if each.day is not None and period.since - length < each.day < period.until
-    ]
-
-
-def period_total(
-    records: Sequence[DayRecord], period: Period, prices: Prices
-) -> PeriodTotal | None:
+def period_total(history: LiveHistory, period: Period, prices: Prices) -> PeriodTotal | None:
     """Return the total of the measured days within a period, or None if it is open or has none."""
-    measured = [each for each in days_within(records, period) if each.weight > 0]
+    measured = [each for each in history.during(period) if each.weight > 0]
     if period.is_open or not (total := running_total(measured, prices)):
         return None
     return {**total, "first_day": _date(measured[0]), "last_day": _date(measured[-1])}
