@@ -17,10 +17,12 @@ DAYS = [live_log(0, 2000, day=day) for day in range(4)]
 GAINS = [by_hand(day)[1] for day in DAYS]
 
 
-def after(*logs, history=None):
+def after(*logs, history=None, ledger=False):
+    """The report after these logs, for a caller who keeps the ledger or only the JSON."""
     for log in logs:
-        history = reservekit.monitor(log, history=history)
-    return history.report["live"]
+        result = reservekit.monitor(log, history=history)
+        history = result if ledger else json.loads(json.dumps(result.model))
+    return result.report["live"]
 
 
 @pytest.mark.parametrize(
@@ -36,8 +38,9 @@ def after(*logs, history=None):
     ids=["nightly", "backwards", "resent", "growing", "sliding", "late rows"],
 )
 @pytest.mark.parametrize("keys", [[], ["auction_id"]], ids=["keyed", "keyless"])
-def test_each_day_counts_once(logs, keys):
-    found = after(*(log.drop(keys) for log in logs))
+@pytest.mark.parametrize("ledger", [False, True], ids=["json", "ledger"])
+def test_each_day_counts_once(logs, keys, ledger):
+    found = after(*(log.drop(keys) for log in logs), ledger=ledger)
     assert [each["day"] for each in found["periods"]] == [f"2025-03-0{n}" for n in (3, 4, 5, 6)]
     assert [each["gain"] for each in found["periods"]] == pytest.approx(GAINS)
     assert found["cumulative"]["gain"] == pytest.approx(sum(GAINS))
@@ -51,16 +54,21 @@ def test_the_parts_of_a_day_add_up_to_one_period(part):
     (period,) = after(*parts, parts[1])["periods"]
     assert period["gain"] == pytest.approx(sum(by_hand(each)[1] for each in parts))
     assert period["auctions"] + period["control_auctions"] == 2000
+    (period,) = after(*parts, parts[1], history="none.json", ledger=True)["periods"]
+    assert period["gain"] == pytest.approx(GAINS[0])
 
 
-def test_logs_with_no_times_are_periods_even_if_their_ids_start_afresh(tmp_path):
+@pytest.mark.parametrize("ledger", [False, True], ids=["json", "ledger"])
+def test_logs_with_no_times_are_periods_even_if_their_ids_start_afresh(tmp_path, ledger):
     files = [tmp_path / f"{name}.csv" for name in "abcd"]
     for day, file in zip(DAYS, files, strict=True):
         day.drop("time").with_columns(pl.col("auction_id") % 2000).write_csv(file)
     again = tmp_path / "again.parquet"
     pl.read_csv(files[1]).write_parquet(again)
     os.utime(again, (time.time() + 3 * 86_400,) * 2)
-    assert [each["gain"] for each in after(*files, again)["periods"]] == pytest.approx(GAINS)
+    for logs in ([*files, again], [pl.read_csv(file) for file in (*files, files[1])]):
+        found = after(*logs, history="none.json", ledger=ledger)["periods"]
+        assert [each["gain"] for each in found] == pytest.approx(GAINS)
 
 
 def test_a_user_who_stays_in_one_arm_is_one_draw_for_the_running_total():
@@ -94,7 +102,7 @@ def test_the_file_is_the_same_after_a_rerun_and_safe_from_others(cli):
     assert "is in EUR" in cli(*words, "--to-currency", "USD").err
     for text, cause in (
         (first[:-40], "damaged"),
-        (first.replace(b'"version": 1', b'"version": 2'), "newer"),
+        (first.replace(b'"version": 2', b'"version": 3'), "newer"),
     ):
         Path("history.json").write_bytes(text)
         ran = cli(*words)
