@@ -36,7 +36,7 @@ def day_records(gains, noise=100.0, seed=0, is_sticky=False, is_exact=True):
 
 def history_of(records, currency="EUR"):
     days = (StoredDay(**vars(each), digest=str(at)) for at, each in enumerate(records))
-    return LiveHistory(tuple(days), currency)
+    return LiveHistory(tuple(days), currency=currency)
 
 
 def statement_for(gains, verdict, hold=None, since=None, until=None, currency="EUR", **more):
