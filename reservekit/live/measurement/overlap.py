@@ -68,9 +68,8 @@ class NewDay:
         """Test whether the day may have some of the auctions that a record has counted."""
         new, found = self.record, len(self.found.intersection(old.marks))
         if not (new.timed and old.timed):
-            is_alike = (new.logged, new.control_auctions) == (old.logged, old.control_auctions)
-            is_corrected = is_alike and new.day is not None and new.day == old.day
-            return is_corrected or 2 * found >= max(len(set(old.marks)), 1)
+            is_resent = self._is_alike(old, 1) or (not old.digest and self._is_alike(old, 2))
+            return is_resent or 2 * found >= max(len(set(old.marks)), 1)
         if new.first > old.last or new.last < old.first:
             return False
         # If the auctions were the same, a hash this low would be among the record's marks too.
@@ -83,11 +82,17 @@ class NewDay:
         new = self.record
         if (timed := new.timed and old.timed) and (new.first > old.first or new.last < old.last):
             return False
-        if (count := self._count_during(old) if timed else new.logged) >= old.logged:
+        if (self._count_during(old) if timed else new.logged) >= old.logged:
             return True
         # A record of version 1 may be larger only because it counted auctions twice.
-        may_be_doubled = timed and (old.logged == 2 * count or not self._has_ids)
+        may_be_doubled = self._is_alike(old, 2) or (timed and not self._has_ids)
         return not old.digest and (may_be_doubled or self.found.issuperset(old.marks))
+
+    def _is_alike(self, old: StoredDay, times: int) -> bool:
+        """Test whether a record of the same day has `times` as many auctions on each side."""
+        new = self.record
+        counts = (times * new.logged, times * new.control_auctions)
+        return old.day == new.day is not None and counts == (old.logged, old.control_auctions)
 
     @property
     def _has_ids(self) -> bool:

@@ -3,17 +3,22 @@
 import json
 import os
 import time
+from datetime import timedelta
 from pathlib import Path
 
 import polars as pl
+import polars.selectors as cs
 import pytest
 
 import reservekit
+from reservekit.artifacts.saved.envelope import seal
 from reservekit.live.saved import locked
 from tests.support.live_logs import by_hand, live_log
 from tests.support.process import ROOT
 
 DAYS = [live_log(0, 2000, day=day) for day in range(4)]
+FROZEN = ROOT / "tests/frozen/history-v1.json"  # It was made from the first two days.
+OTHER_MARKS = [f"{n + 2**57:016x}" for n in range(16)]
 GAINS = [by_hand(day)[1] for day in DAYS]
 
 
@@ -110,9 +115,67 @@ def test_the_file_is_the_same_after_a_rerun_and_safe_from_others(cli):
 
 
 def test_a_history_of_version_1_opens_whole():
-    """It was made from the first two days."""
-    frozen = ROOT / "tests/frozen/history-v1.json"
-    assert json.loads(frozen.read_text())["version"] == 1
-    found, expected = after(*DAYS[1:], history=frozen), after(*DAYS)
+    assert json.loads(FROZEN.read_text())["version"] == 1
+    found, expected = after(*DAYS[1:], history=FROZEN), after(*DAYS)
     assert [each["gain"] for each in found["periods"]] == pytest.approx(GAINS)
     assert found["cumulative"]["lift_ci95"] == pytest.approx(expected["cumulative"]["lift_ci95"])
+
+
+def test_a_history_of_version_2_opens_whole():
+    """It has the first two days, and before them the same two again as closed days."""
+    frozen = FROZEN.with_name("history-v2.json")
+    assert json.loads(frozen.read_text())["version"] == 2
+    found = after(*DAYS[1:], history=frozen)
+    gains = [each["gain"] for each in found["periods"]]
+    assert gains == pytest.approx([*GAINS[:2], *GAINS])
+    assert [each["day"] for each in found["periods"][:2]] == ["2024-12-31", "2025-01-01"]
+    assert found["cumulative"]["gain"] == pytest.approx(sum(gains))
+    earlier = [day.with_columns(pl.col("time") - timedelta(days=62)) for day in DAYS[:2]]
+    expected = after(pl.concat([*earlier, *DAYS]))["cumulative"]
+    assert found["cumulative"]["lift_ci95"] == pytest.approx(expected["lift_ci95"])
+
+
+def version_1(*records):
+    """Return a history of version 1 that has these records of the frozen one, changed as given."""
+    frozen = json.loads(FROZEN.read_text())["records"]
+    own = [frozen[at] | changes for at, changes in records]
+    return seal("reservekit-history", 1, {"currency": None, "records": own})
+
+
+@pytest.mark.parametrize(
+    "records",
+    [
+        [(0, {}), (0, {"gain": 1.0, "marks": OTHER_MARKS})],
+        [(0, {"logged": 4000, "control_auctions": 1234, "marks": OTHER_MARKS[:8]})],
+        [(0, {"logged": 2500, "gain": 1.0})],
+    ],
+    ids=["with other prices too", "doubled", "partly doubled"],
+)
+def test_a_day_that_version_1_counted_twice_is_mended_by_its_log(records):
+    found = after(DAYS[0], history=version_1(*records, (1, {})))["periods"]
+    assert [each["auctions"] + each["control_auctions"] for each in found] == [2000, 2000]
+    assert found[0] == after(DAYS[0])["periods"][0]
+
+
+@pytest.mark.parametrize("history", [FROZEN, FROZEN.with_name("history-v2.json")])
+@pytest.mark.parametrize(
+    "part", [DAYS[0].head(1990), DAYS[0].tail(1000), DAYS[0].sample(1500, seed=0)]
+)
+def test_a_fragment_does_not_replace_a_record_that_the_ledger_lacks(history, part):
+    before = after(DAYS[3], history=history)["periods"]
+    assert after(part, DAYS[3], history=history)["periods"] == before
+
+
+@pytest.mark.parametrize("kind", ["first-price", "second-price"])
+def test_a_released_job_s_days_are_replaced_by_their_logs_even_with_other_prices(kind, tmp_path):
+    folder = ROOT / "tests/frozen/release-0.2.0/jobs" / kind
+    before = json.loads((folder / "job/monitor.json").read_text())["live"]["periods"]
+    for file in (folder / "logs").iterdir():
+        log = pl.read_parquet(file)
+        log.with_columns(cs.ends_with("bid") * 2).write_parquet(tmp_path / file.name)
+    for logs in (folder / "logs", tmp_path):
+        found = reservekit.monitor(logs, history=folder / "job/history.json", auction_type=kind)
+        periods = found.report["live"]["periods"]
+        for key in ("day", "auctions", "control_auctions"):
+            assert [each[key] for each in periods] == [each[key] for each in before]
+        assert periods == reservekit.monitor(logs, auction_type=kind).report["live"]["periods"]
