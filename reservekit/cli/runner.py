@@ -224,10 +224,10 @@ def _sample_size(run: Run) -> None:
 
 def _tune_fpa(run: Run) -> None:
     """Run `tune-fpa` and save its new state, with the state file locked throughout."""
+    from reservekit.jobs.tune_fpa import saving
     from reservekit.live.saved import locked
 
-    with locked(state := str(run.keywords["state"])):
-        result = run.call()
+    with locked(state := str(run.keywords["state"])), saving(result := run.call(), state):
         run.deliver(result, {state: json_bytes(result.model, None)})
 
 

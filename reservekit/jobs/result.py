@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from reservekit.live.ledger.ledger import Ledger
+    from reservekit.live.tuning.journal import Checkpoints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +56,7 @@ class Result:
     model: dict[str, Any] | None = None
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
     ledger: "Ledger | None" = None  # The auctions behind a history or a state, not yet saved.
+    checkpoints: "Checkpoints | None" = None  # The rounds behind a state, not yet saved.
 
     def summary(self) -> str:
         """Return the summary that the command line prints, with the warnings.

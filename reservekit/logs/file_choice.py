@@ -115,29 +115,6 @@ def folder_of(name: str) -> str:
     return name.rpartition("/")[0] or "."
 
 
-def new_files(files: Sequence[LogFile], seen: Sequence[str]) -> tuple[list[LogFile], list[str]]:
-    """Return the files whose fingerprints are not in `seen`, and the fingerprints of all files.
-
-    A remote file's fingerprint is followed by `/` and a hash of its name, size and modification
-    time, so that the next run can recognise it without downloading it.
-    """
-    pairs = [each.partition("/")[::2] for each in seen]
-    known, stamped = {id_ for id_, _ in pairs}, {stamp: id_ for id_, stamp in pairs if stamp}
-    stamps = {file.name: _stamp(file) if file.is_remote else "" for file in files}
-    new: dict[str, LogFile] = {}
-    remembered = {f"{stamped[stamp]}/{stamp}" for stamp in stamps.values() if stamp in stamped}
-    for file in prefetched([file for file in files if stamps[file.name] not in stamped]):
-        id_, stamp = file_id(file), stamps[file.name]
-        remembered.add(f"{id_}/{stamp}" if stamp else id_)
-        if id_ not in known:
-            new.setdefault(id_, file)
-    return list(new.values()), sorted(remembered)
-
-
-def _stamp(file: LogFile) -> str:
-    return hashlib.sha256(repr((file.name, file.size, file.changed)).encode()).hexdigest()[:16]
-
-
 def within_by_path(
     files: Sequence[LogFile], period: Period, time_col: str
 ) -> tuple[list[LogFile], dict[str, TimeSpan]]:

@@ -222,7 +222,7 @@ def test_the_papers_learners_run_live(random, algorithm):
 
 def test_a_state_of_version_1_opens_whole():
     old, new = json.loads(FROZEN.read_text()), tune_fpa(state=FROZEN).model
-    assert (old["version"], new["version"]) == (1, 2)
+    assert (old["version"], new["version"]) == (1, 3)
     packed = {"unit", "position", "width", "volatility"}
     for key in old.keys() - {"version", "checksum", "settings", "last_arms"}:
         value = np.frombuffer(b64decode(new[key]), "<f8").tolist() if key in packed else new[key]
@@ -248,6 +248,9 @@ def test_a_state_of_version_1_carries_on(random):
 def test_a_state_of_version_2_opens_unchanged_and_steps(random):
     path = FROZEN.with_name("tuner-state-v2.json")
     saved = tune_fpa(state=path)
-    assert saved.model == json.loads(path.read_text())
+    old, total = json.loads(path.read_text()), saved.report["learning"]["cumulative"]
+    assert {k for k in old if old[k] != saved.model.get(k)} == {"version", "checksum", "ledger"}
+    assert (total["gain"], total["rounds"]) == (old["ledger"]["gain"], 3)
+    assert total["lift_ci95"] == pytest.approx([-0.077614666403757, 0.095794339279088])
     stepped = step(path, serve(saved.table, {"top": 1, "side": 4}, 2000, random))
     assert stepped.report["learning"]["cumulative"]["rounds"] == 4

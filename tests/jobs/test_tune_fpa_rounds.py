@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from reservekit import InputError, tune_fpa
+from reservekit import InputError, monitor, tune_fpa
 from tests.support.ad_servers import Offer, prebid_event
 from tests.support.containers import as_lines
 from tests.support.live_market import codes, guesses, serve
@@ -38,10 +38,9 @@ def step(state, log, **options):
 
 
 def counted(log):
-    """The gain over the control, and what the probes' auctions would have earned in it."""
-    paid, control = log["bid"].fill_null(0), log["served"].str.contains("control")
-    baseline = (~control).sum() * paid.filter(control).mean()
-    return np.array([paid.filter(~control).sum() - baseline, baseline])
+    """The gain over the control and its baseline, as `monitor` measures them."""
+    live = monitor(log, arm_col="served", by="slot", auction_type="first-price").report["live"]
+    return np.array([live["gain"], live["gain"] / live["lift"]])
 
 
 @pytest.mark.parametrize("label", ["{arm}", NAMED, "R{round}_{arm}", "exp2026/{arm}"])

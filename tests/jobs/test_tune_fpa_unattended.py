@@ -47,8 +47,7 @@ def test_only_new_files_are_learned_from(tmp_path):
         )
         assert state.table.equals(alone.table)
         assert night(state).model == state.model
-    with pytest.raises(reservekit.UsageError, match="--new-only needs files"):
-        reservekit.tune_fpa(log, state=state, new_only=True)
+    assert reservekit.tune_fpa(log, state=state, new_only=True).table.equals(state.table)
 
 
 def test_the_control_keeps_today_s_floors_while_the_probes_start_elsewhere():

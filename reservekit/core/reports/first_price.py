@@ -2,6 +2,7 @@
 
 from typing import NotRequired, TypedDict
 
+from reservekit.core.reports.live import Prices
 from reservekit.core.reports.shared import Input, Interval, Lift, Report
 
 
@@ -139,10 +140,15 @@ class LoggedRound(TypedDict):
 class Cumulative(Lift):
     """The revenue gained over the control in all rounds of a live experiment so far.
 
+    It is `monitor`'s running total: `gain` is in the log's prices, and `money` is in money.
     `overstated` is true if buyers seem to have left, since that lowers the control's revenue too.
     """
 
     gain: float
+    money: NotRequired[float]
+    money_ci95: NotRequired[Interval | None]
+    prices: NotRequired[Prices]
+    periods: NotRequired[int]
     rounds: int
     overstated: bool
 
@@ -168,6 +174,14 @@ class Braking(TypedDict):
     rounds_left: int
 
 
+class RoundEvidence(TypedDict):
+    """The auctions that one round learned from. Equal auctions give an equal `digest`."""
+
+    round: int
+    auctions: int
+    digest: str
+
+
 class TunedRow(TypedDict):
     reserve: float
     auctions: int
@@ -185,6 +199,7 @@ class Tuning(LoggedRound):
     spillover: NotRequired[Spillover | None]
     brake: NotRequired[Braking | None]
     cumulative: NotRequired[Cumulative | None]
+    evidence: NotRequired[list[RoundEvidence]]
     reserves: list[TunedRow]
 
 

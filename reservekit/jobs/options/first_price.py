@@ -1,6 +1,6 @@
 """The options of `optimize-fpa`, `simulate-fpa` and `tune-fpa`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from reservekit.core.options import UNDER_ONE, Check, Section, fitting, option, override, whole
 from reservekit.jobs.options.shared import MaybeOnLog, MinReserves, OnLog, PriceLimits, PriceRange
@@ -110,6 +110,15 @@ class TuneOptions(MaybeOnLog, TunerSettings, MinReserves, LogOptions, ValueColum
     new_only: bool = option(
         False,
         "",
-        "Pass over the files that the state has met, so that LOG can be a growing folder.",
+        "Learn from each auction once, however logs arrive, so that LOG can be a growing folder.",
+    )
+    live_round: int | None = option(
+        None,
+        "N",
+        "The round whose table you have put back in service. The next one goes on from its floors.",
+        whole(1),
+    )
+    prices: Literal["auto", "cpm", "each"] = option(
+        "auto", "", "With cpm a price is for a thousand auctions, as in an ad server's log."
     )
     time_col: str | None = override(help=_FOR_THE_PERIOD, shared=False)

@@ -238,12 +238,17 @@ def _require_no_bias(
         return np.array([sum_by(batch.segment, flags, batch.names.segment_count) for flags in each])
 
     if found := mostly_bidless(*log.total(count)):
-        raise InputError(
-            f"{found} They seem to be the arms' unsold auctions, and without them the higher floor "
-            "would always look better",
-            "No step was taken. Log the floor of every auction, or its arm for --arm-col. If these "
-            "really ran with no floor, leave them out with --where.",
-        )
+        raise bidless_refusal(found)
+
+
+def bidless_refusal(found: str) -> InputError:
+    """Return the refusal of a log in which `mostly_bidless` has `found` a bias."""
+    return InputError(
+        f"{found} They seem to be the arms' unsold auctions, and without them the higher floor "
+        "would always look better",
+        "No step was taken. Log the floor of every auction, or its arm for --arm-col. If these "
+        "really ran with no floor, leave them out with --where.",
+    )
 
 
 def mostly_bidless(

@@ -12,8 +12,8 @@ from reservekit.core.progress import announce
 from reservekit.live.arms.assignment import Arms, Assignment, LeftOut, assign_arms
 from reservekit.live.arms.prices import Sales, sales_of
 from reservekit.live.measurement.lifts import UNIT_BUCKETS, sums_by, sums_by_bucket
-from reservekit.live.measurement.rounds import RoundTotals
-from reservekit.live.tuning.state import Experiment, Table
+from reservekit.live.tuning.state import ArmTable, Experiment
+from reservekit.live.tuning.totals import RoundTotals
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -22,7 +22,7 @@ from reservekit.market.tally import Tally, tally_log
 _SETS = (np.arange(2 ** len(ARMS))[:, None] >> np.arange(len(ARMS))) & 1
 """Every subset of the arms, as a row of 0s and 1s. Arms that are logged alike share one cell."""
 
-_MOST_WRONG_FLOORS = 0.1
+MOST_WRONG_FLOORS = 0.1
 _ERRORS_TO_REFUSE = 4
 
 
@@ -31,7 +31,7 @@ class MatchedRound:
     """The auctions of one round in a log, tallied by segment and arm."""
 
     number: int
-    table: Table  # The round's floor table,
+    table: ArmTable  # The round's floor table,
     arms: Arms  # and the arms that it gave each of the log's segments.
     cell: Ints  # (segments, arms): the group of `sales.paid` that holds each arm's auctions.
     sales: Sales
@@ -75,15 +75,20 @@ class MatchedLog:
     """A whole log's auctions, matched to the rounds and arms of an experiment."""
 
     log: AuctionLog
-    rows: Ints  # The experiment's row that served each of the log's segments.
     assignment: Assignment
     left_out: LeftOut
     rounds: list[MatchedRound]
+    brakable: list[MatchedRound]  # The same, without segments whose floors a brake cannot move.
 
     @property
     def main(self) -> MatchedRound:
         """The round that has the most auctions in this log."""
         return max(self.rounds[::-1], key=lambda each: each.counts.sum())
+
+    @property
+    def judged(self) -> MatchedRound:
+        """The main round, as the brake judges it."""
+        return self.brakable[self.rounds.index(self.main)]
 
     @cached_property
     def sizes(self) -> Ints:
@@ -94,33 +99,42 @@ class MatchedLog:
         """The number of auctions in the log, including those in no arm."""
         return int(self.sizes.sum()) + self.left_out.no_floor + self.left_out.unmatched
 
+    def of_round(self, number: int) -> AuctionLog:
+        """Return the auctions of one round. If the log has no other round, that is all of it."""
+        assignment, at = self.assignment, list(self.assignment.tables).index(number)
+        if len(self.rounds) == 1:
+            return self.log
+        size = assignment.shared[0].size
+        return self.log.where_between(assignment.cells, at * size, (at + 1) * size)
+
     @property
     def has_unsold(self) -> bool:
         return bool((self.main.sales.paid.price == 0).any()) or self.left_out.has_unsold
 
-    def require_unsold(self) -> None:
-        """Refuse a log that seems to omit unsold auctions, as higher floors would always win."""
+    def without_unsold(self) -> InputError | None:
+        """Return a refusal if the log seems to omit unsold auctions, as higher floors then win."""
         if self.has_unsold:
-            return
+            return None
         shares = self.main.arms.shares
         has_control = shares[CONTROL] > 0 and not self.left_out.mixes_rounds
         for other in (LOW, CONTROL) if has_control else (LOW,):
             missing, error = self.main.totals.shortfall(HIGH, other, shares)
             # A floor can remove only the bids under it. A wider gap means uneven traffic instead.
             if _ERRORS_TO_REFUSE * error < missing < 2 * self.main.under_high(other):
-                raise InputError(
+                return InputError(
                     "the log seems to hold only sales: no auction in it went unsold, and the arm "
                     f"high has {missing:.0%} fewer auctions than the arm {ARMS[other]} implies. "
                     "Without the unsold ones, the higher floor would always look better",
                     "No step was taken. Log every unsold auction, with an empty bid, and serve "
                     "each arm to its share of the traffic.",
                 )
+        return None
 
 
 def match_log(
     log: AuctionLog,
     experiment: Experiment,
-    tables: Mapping[int, Table],
+    tables: Mapping[int, ArmTable],
     seller_value: float,
     by_arm: bool,
 ) -> MatchedLog:
@@ -138,10 +152,15 @@ def match_log(
     }
     assignment, left_out = assign_arms(log, arms, by_arm)
     exempt = [(each.floors == 0).any(axis=1) for each in assignment.tables.values()]
-    if (is_pinned := np.any([experiment.is_pinned[rows], *exempt], axis=0)).any():
-        log = log.where(lambda batch: ~is_pinned[batch.segment])
-    rounds = _rounds(log, assignment, tables, seller_value)
-    return MatchedLog(log, rows, assignment, left_out, list(rounds))
+    is_pinned = np.any([experiment.is_pinned[rows], *exempt], axis=0)
+
+    def without(segments: Flags) -> list[MatchedRound]:
+        own = log.where(lambda batch: ~segments[batch.segment]) if segments.any() else log
+        return list(_rounds(own, assignment, tables, seller_value))
+
+    rounds, is_held = without(is_pinned), experiment.is_held[rows] & ~is_pinned
+    brakable = without(is_pinned | is_held) if is_held.any() else rounds
+    return MatchedLog(log, assignment, left_out, rounds, brakable)
 
 
 def _sales_by_round(log: AuctionLog, assignment: Assignment) -> Iterator[Sales]:
@@ -164,7 +183,7 @@ def _sales_by_round(log: AuctionLog, assignment: Assignment) -> Iterator[Sales]:
 
 
 def _rounds(
-    log: AuctionLog, assignment: Assignment, tables: Mapping[int, Table], seller_value: float
+    log: AuctionLog, assignment: Assignment, tables: Mapping[int, ArmTable], seller_value: float
 ) -> Iterator[MatchedRound]:
     """Total revenue by round. Arms that the log can't tell apart are split by traffic share."""
     sales = list(_sales_by_round(log, assignment))
@@ -199,5 +218,5 @@ def _rounds(
             sales=sales[at],
             totals=RoundTotals(by_segment, parts.T @ by_set[:, at], has_units[0] > 0),
             counts=counts[at],
-            wrong_floor=wrong[at] > _MOST_WRONG_FLOORS * floored[at],
+            wrong_floor=wrong[at] > MOST_WRONG_FLOORS * floored[at],
         )

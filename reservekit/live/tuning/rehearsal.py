@@ -9,9 +9,9 @@ from reservekit.core.arrays import Floats, generator
 from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import Rehearsal
 from reservekit.live.arms.assignment import Arms
-from reservekit.live.measurement.rounds import PROBES
 from reservekit.live.tuning.matching import match_log
 from reservekit.live.tuning.safeguards import Status, Watch
+from reservekit.live.tuning.totals import PROBES
 from reservekit.live.tuning.tuner import Tuner
 from reservekit.market.arm_labels import ARMS
 from reservekit.market.auctions import ANY, NO_NAMES, UNNAMED, Auctions, Names

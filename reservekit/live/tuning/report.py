@@ -1,19 +1,30 @@
 """Builds the `learning` section of `tune-fpa`'s report, and the command's warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.reports.first_price import Braking, LoggedRound, Spillover, TunedRow, Tuning
+from reservekit.core.errors import InputError
+from reservekit.core.reports.first_price import (
+    Braking,
+    Cumulative,
+    LoggedRound,
+    Spillover,
+    TunedRow,
+    Tuning,
+)
 from reservekit.core.reports.shared import Lift
 from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.assignment import HOW_TO_NAME_ROUNDS, TOLERATED_SHARE
 from reservekit.live.arms.prices import Sales
+from reservekit.live.measurement.records import running_total
+from reservekit.live.tuning.evidence import PlacedDay
+from reservekit.live.tuning.journal import digest_of
 from reservekit.live.tuning.matching import MatchedLog, MatchedRound
 from reservekit.live.tuning.safeguards import Signal, Status, Watch
-from reservekit.live.tuning.state import Experiment
+from reservekit.live.tuning.state import Experiment, TunerState
 from reservekit.live.tuning.tuner import Tuner
 from reservekit.market.arm_labels import CONTROL, HIGH, LOW
 from reservekit.solvers.first_price.learners.learner import held_notice
@@ -21,8 +32,9 @@ from reservekit.solvers.first_price.learners.state import WEEK
 
 
 def learning_section(
-    experiment: Experiment, tuner: Tuner, matched: MatchedLog | None, stepped: bool
+    state: TunerState, tuner: Tuner, logged: LoggedRound | None, stepped: bool
 ) -> Tuning:
+    experiment, rounds = state.experiment, state.journal.rounds if state.journal else ()
     watch, brake = experiment.watch, experiment.brake
     left = brake.left(experiment.round)
     braking = Braking(lift=brake.lift, since_round=brake.since, rounds_left=left)
@@ -40,10 +52,27 @@ def learning_section(
         "reason": reason(experiment, tuner),
         "spillover": _spillover(watch),
         "brake": braking if brake.since else None,
-        "cumulative": experiment.cumulative.section(in_doubt=watch.paused),
-        **(_logged(matched) if matched else nothing),
+        "cumulative": _cumulative(state),
+        **(logged or nothing),
+        "evidence": [
+            {
+                "round": each.number,
+                "auctions": sum(part.auctions for part in each.evidence),
+                "digest": digest_of(each.evidence),
+            }
+            for each in rounds
+            if each.evidence
+        ],
         "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *columns]).to_dicts()),
     }
+
+
+def _cumulative(state: TunerState) -> Cumulative | None:
+    if (total := running_total(state.history.periods, state.prices)) is None:
+        return None
+    experiment = state.experiment
+    overstated = experiment.watch.paused or experiment.overstated
+    return {**total, "prices": state.prices, "rounds": experiment.scored, "overstated": overstated}
 
 
 def reason(experiment: Experiment, tuner: Tuner) -> str:
@@ -102,25 +131,34 @@ def _spillover(watch: Watch) -> Spillover | None:
     }
 
 
-def _logged(matched: MatchedLog) -> LoggedRound:
-    main, left_out = matched.main, matched.left_out
-
-    def lift(own: MatchedRound) -> Lift | None:
-        has_lift = own.arms.shares[CONTROL] > 0 and not left_out.mixes_rounds
-        return own.totals.against_control() if has_lift else None
-
+def logged_section(
+    logs: Sequence[MatchedLog], lift_of: Callable[[MatchedLog, MatchedRound], Lift]
+) -> LoggedRound:
+    """Describe the rounds in some logs. The last log has the main one."""
+    main, left_out = logs[-1].main, logs[-1].left_out
+    lifts = {
+        own: lift_of(log, own)
+        if own.arms.shares[CONTROL] and not log.left_out.mixes_rounds
+        else None
+        for log in logs
+        for own in log.rounds
+    }
     return {
         "floors": {
-            "matched": int(matched.sizes.sum()),
+            "matched": sum(int(each.sizes.sum()) for each in logs),
             "no_floor": left_out.no_floor,
             "unmatched": left_out.unmatched,
-            "rounding": matched.assignment.rounding,
+            "rounding": logs[-1].assignment.rounding,
         },
         "arms": [main.totals.section(arm, main.arms.shares[arm]) for arm in main.arms.in_use],
-        "against_control": lift(main),
+        "against_control": lifts[main],
         "logged_rounds": [
-            {"round": each.number, "auctions": int(each.sizes.sum()), "against_control": lift(each)}
-            for each in matched.rounds
+            {
+                "round": each.number,
+                "auctions": int(each.sizes.sum()),
+                "against_control": lifts[each],
+            }
+            for each in sorted(lifts, key=lambda each: each.number)
         ],
     }
 
@@ -155,6 +193,20 @@ def log_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
             "are equal. That does no harm if arms are drawn at random. If one loses auctions from "
             "the log, such as its unsold ones, the step is biased.",
         )
+
+
+def placing_notices(days: Sequence[PlacedDay], refusals: Sequence[InputError]) -> Iterator[Notice]:
+    """Warn of the auctions on some of a ledger's days that could not be learned from."""
+    total, unmatched = (sum(getattr(day, n) for day in days) for n in ("auctions", "unmatched"))
+    if unmatched > TOLERATED_SHARE * total:
+        yield Notice(
+            Code.UNMATCHED_FLOORS,
+            f"{unmatched:,} of {total:,} auctions did not run under the floors of any round that "
+            "is still known, and were left out. Check that the table is deployed as it was "
+            "written, and that --by names what its rules match on.",
+        )
+    for refusal in refusals[-1:]:
+        yield Notice(Code.NO_UNSOLD, f"Some days were left out, because {refusal.cause}.")
 
 
 def _unmatched_notices(matched: MatchedLog) -> Iterator[Notice]:

@@ -51,6 +51,13 @@ class Brake:
         """Return for how many more rounds floors stay frozen after a loss, counting `number`."""
         return max(self.since + self.rounds - number, 0)
 
+    def put_off(self, lift: float, upcoming: int) -> "Brake":
+        """Carry a hold that was not served into the next round, unless the probes have recovered.
+
+        That happens when the loss shows in a late log. `lift` is NaN if the round has no evidence.
+        """
+        return Brake() if lift >= -_TOLERANCE else replace(self, since=upcoming)
+
     def last_good(self, arms: Arms) -> Floats:
         return arms.floors[:, CONTROL] if self.good is None else self.good
 

@@ -1,6 +1,7 @@
 """The state of a `tune-fpa` experiment, and the file that stores it between runs.
 
-The file's size depends on the number of segments, not on the rounds or auctions. What a person may
+The file's size depends on the number of segments, and is bounded however many rounds have run.
+ What a person may
 want to read is plain JSON. The rest is little-endian floats in base64: 64 bits for what decides or
 records a floor, and 32 for what has been learned.
 """
@@ -9,14 +10,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+import msgspec
 import numpy as np
 import polars as pl
 
+from reservekit.artifacts.report.document import json_values
 from reservekit.artifacts.saved.envelope import Document, packed, seal, unpacked
 from reservekit.core.arrays import Flags, Floats, Ints, without_name
+from reservekit.core.reports.live import Prices
 from reservekit.live.arms.assignment import ROUNDS_KEPT, Arms
-from reservekit.live.measurement.rounds import CumulativeGain
+from reservekit.live.measurement.history import LiveHistory
+from reservekit.live.measurement.lifts import UNIT_BUCKETS
+from reservekit.live.measurement.records import DayRecord
 from reservekit.live.saved import Saved, T, load_saved, restore, stored
+from reservekit.live.tuning.journal import Journal
 from reservekit.live.tuning.safeguards import Brake, Status, Watch
 from reservekit.market.arm_labels import ARMS, CONTROL
 from reservekit.market.auctions import ANY, NO_NAMES, Names
@@ -26,17 +33,33 @@ from reservekit.solvers.first_price.learners.pooled import Pool
 from reservekit.solvers.first_price.learners.state import HIDDEN, SLOTS, Field, SegmentStates
 
 FORMAT = "reservekit-tuner-state"
-VERSION = 2
+VERSION = 3
 
+_REMEMBERED_LOGS = 256
 _EXACT = ("unit", "position", "width", "volatility")
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ArmTable:
     """The floor table of one round: its keys, and the arms of each row."""
 
     keys: pl.DataFrame
     arms: Arms
+
+    def frame(self, **columns: Ints) -> pl.DataFrame:
+        """Return the table as it is served, with a row for each segment and arm."""
+        arms, served, count = self.arms, self.arms.in_use, len(self.arms.floors)
+        row, arm = np.arange(count).repeat(len(served)), np.tile(served, count)
+        return pl.DataFrame(
+            [
+                *(column[row] for column in self.keys),
+                pl.Series("reserve", arms.floors[row, arm]),
+                pl.Series("mechanism", ["first-price"] * len(row)),
+                *(pl.Series(name, values[row]) for name, values in columns.items()),
+                pl.Series("arm", ARMS).gather(arm),
+                pl.Series("share", arms.shares[arm]),
+            ]
+        )
 
     def arms_for(self, keys: pl.DataFrame, count: int) -> Arms:
         """Look up the arms for `count` rows of keys, which have at least this table's columns."""
@@ -63,10 +86,11 @@ class Experiment:
     rounds: int = 0  # The number of completed rounds.
     logs: tuple[str, ...] = ()  # The fingerprints of the latest logs, the newest last.
     sampled: tuple[int, ...] = ()  # `Fingerprint.sampled` of the newest log.
-    files: tuple[str, ...] = ()  # The ids of the files that `--new-only` has seen.
     minimums: ReserveTable | None = None
     bounds: Floats | None = None  # (rows, 2): the overrides under which `arms` were chosen.
-    cumulative: CumulativeGain = field(default_factory=CumulativeGain)
+    scored: int = 0  # The number of rounds that were compared with a control,
+    lately_scored: tuple[int, ...] = ()  # and the latest of them.
+    overstated: bool = False  # Set for good once floors are found to drive buyers away.
     watch: Watch = field(default_factory=Watch)
     brake: Brake = field(default_factory=Brake)
 
@@ -100,6 +124,14 @@ class Experiment:
             return np.zeros(len(self), bool)
         return np.equal(*self.bounds.T)
 
+    @property
+    def is_held(self) -> Flags:
+        """Flags for the rows whose best guess is as near the control's floor as overrides allow."""
+        control = self.arms.floors[:, CONTROL]
+        nearest = control if self.bounds is None else control.clip(*self.bounds.T)
+        held: Flags = (nearest != control) & (nearest == self.best_reserves)
+        return held
+
     def unpinned(self, arms: Arms) -> Arms:
         """Return the arms with the learner's own reserves in place of pins, which may be 0."""
         is_pin = (self.is_pinned[:, None] | (arms.floors == 0)) & (np.arange(len(ARMS)) != CONTROL)
@@ -114,10 +146,12 @@ class Experiment:
         """Return, for each segment of a log, the row of the floor table that applies to it."""
         return match_rows(self.keys, names.segments, names.segment_count)
 
-    def tables(self, newest: int) -> dict[int, Table]:
+    def tables(self, newest: int) -> dict[int, ArmTable]:
         """Map round numbers to their tables, for round `newest` and the stored ones before it."""
         known = dict(zip(range(self.round, 0, -1), (self.arms, *self.earlier), strict=False))
-        return {n: Table(self.keys, known[n]) for n in known if newest - ROUNDS_KEPT < n <= newest}
+        return {
+            n: ArmTable(self.keys, known[n]) for n in known if newest - ROUNDS_KEPT < n <= newest
+        }
 
     def rows_in(self, other: "Experiment") -> Ints:
         """Return, for each row of this floor table, the row of `other` that applies to it."""
@@ -139,6 +173,10 @@ class Experiment:
         earlier = (self.arms, *self.earlier)[:ROUNDS_KEPT]
         return replace(self, rounds=self.rounds + 1, earlier=earlier)
 
+    def with_logs(self, fingerprints: Sequence[str]) -> "Experiment":
+        """Return the experiment with some more logs noted as learned from."""
+        return replace(self, logs=(*self.logs, *fingerprints)[-_REMEMBERED_LOGS:])
+
     def take(self, rows: Ints) -> "Experiment":
         arrays = ("auctions", "waiting", "idle", "stepped", "value")
         return replace(
@@ -154,7 +192,23 @@ class Experiment:
         )
 
 
-def state_document(experiment: Experiment) -> Document:
+@dataclass(frozen=True, eq=False)
+class TunerState:
+    """All that a state file holds: the experiment, what it has gained, and its latest rounds."""
+
+    experiment: Experiment
+    history: LiveHistory = field(default_factory=LiveHistory)
+    prices: Prices = "each"  # What the prices in the latest log were for.
+    journal: Journal | None = None  # Only `--new-only` keeps one.
+
+
+def state_document(state: TunerState) -> Document:
+    own = {"total": state.history.body(), "prices": state.prices}
+    journal = {"journal": msgspec.to_builtins(state.journal)}
+    return seal(FORMAT, VERSION, {**experiment_body(state.experiment), **own, **journal})
+
+
+def experiment_body(experiment: Experiment) -> Document:
     states, pool, earlier = experiment.states, experiment.pool, experiment.earlier
     brake = experiment.brake
     body = {
@@ -180,33 +234,57 @@ def state_document(experiment: Experiment) -> Document:
         "history": packed(states.history),
         "value": packed(np.nan_to_num(experiment.value, nan=-1.0)),
         "pool": pool and stored(pool),
-        "ledger": stored(experiment.cumulative),
+        **{name: getattr(experiment, name) for name in ("scored", "lately_scored", "overstated")},
         "watch": stored(experiment.watch),
     }
     if brake.good is not None or brake.excess or brake.since:
         body["brake"] = stored(brake, "<f8")
-    if experiment.files:
-        body["files"] = experiment.files
     if experiment.minimums is not None:
         body["minimums"] = [[column.name, column.to_list()] for column in experiment.minimums.frame]
     if experiment.bounds is not None:
         body["bounds"] = packed(np.nan_to_num(experiment.bounds, posinf=-1.0), "<f8")
-    return seal(FORMAT, VERSION, body)
+    plain: Document = json_values(body)
+    return plain
 
 
-def load_state(source: Saved) -> Experiment | None:
-    """Load an experiment from its path or its JSON, or return None if there is none yet."""
-    return load_saved(source, "state", FORMAT, VERSION, _experiment)
+def load_state(source: Saved) -> TunerState | None:
+    """Load a state from its path or its JSON, or return None if there is none yet."""
+    return load_saved(source, "state", FORMAT, VERSION, _state)
 
 
-def _experiment(body: Document) -> Experiment:
+def _state(body: Document) -> TunerState:
+    if body["version"] == 1:
+        return TunerState(parse_experiment(body))
+    if body["version"] == 2:
+        return _from_version_2(body)
+    journal = msgspec.convert(body["journal"], Journal | None, strict=False)
+    prices = msgspec.convert(body["prices"], Prices)
+    return TunerState(parse_experiment(body), LiveHistory.parse(body["total"]), prices, journal)
+
+
+def _from_version_2(body: Document) -> TunerState:
+    """Load a version 2 state file, whose running total becomes the start of the history."""
+    old = body["ledger"]
+    buckets, newest = unpacked(old["buckets"], (4, UNIT_BUCKETS)), int(old["newest"])
+    total = DayRecord(
+        **{name: float(old[name]) for name in ("gain", "baseline", "scale")},
+        errors=buckets[:2],
+        units=int(np.count_nonzero(buckets[2:], axis=1).min()),
+        periods=int(old["rounds"]),
+    )
+    lately = sorted(newest - age for age in range(ROUNDS_KEPT) if int(old["counted"]) >> age & 1)
+    scores = {"scored": total.periods, "lately_scored": lately, "overstated": old["overstated"]}
+    return TunerState(parse_experiment(body | scores), LiveHistory.carried(total))
+
+
+def parse_experiment(body: Document) -> Experiment:
     count = len(body["reserve"])
     by = zip(body["by"], body["keys"], strict=True)
     keys = pl.DataFrame([pl.Series(name, values, pl.String) for name, values in by])
     starred = np.all([(without_name(column) == ANY).to_numpy() for column in keys], axis=0)
     if not starred.any() or count != (keys.height or 1):
         raise ValueError("the keys do not fit the segments")
-    is_first = body["version"] == 1
+    is_first = body.get("version") == 1
     place = {n: body[n] if is_first else unpacked(body[n], (count,), kind="<f8") for n in _EXACT}
     states = SegmentStates(
         **{name: _positive(values, count) for name, values in place.items()},
@@ -229,7 +307,7 @@ def _experiment(body: Document) -> Experiment:
         rounds=int(body["rounds"]),
         logs=tuple(map(str, body["logs"])),
     )
-    return (_from_version_1 if is_first else _from_version_2)(experiment, body)
+    return (_from_version_1 if is_first else _with_the_rest)(experiment, body)
 
 
 def _from_version_1(experiment: Experiment, body: Document) -> Experiment:
@@ -241,7 +319,8 @@ def _from_version_1(experiment: Experiment, body: Document) -> Experiment:
     return replace(experiment, earlier=(last, *[unknown] * (ROUNDS_KEPT - 1)), pool=pool)
 
 
-def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
+def _with_the_rest(experiment: Experiment, body: Document) -> Experiment:
+    """Finish loading an experiment, with the parts that version 1 lacked."""
     count = len(experiment)
     floors = unpacked(body["earlier"]["floors"], (ROUNDS_KEPT, count, len(ARMS)), kind="<f8")
     shares = unpacked(body["earlier"]["shares"], (ROUNDS_KEPT, len(ARMS)), kind="<f8")
@@ -255,9 +334,10 @@ def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
         value=np.where(value < 0, np.nan, value),
         pool=body["pool"] and _like(Pool.empty(count), body["pool"]),
         sampled=tuple(np.frombuffer(bytes.fromhex(body["marks"]), ">u8").tolist()),
-        files=tuple(map(str, body.get("files", ()))),
         minimums=_minimums(body["minimums"]) if "minimums" in body else None,
-        cumulative=_like(CumulativeGain(), body["ledger"]),
+        scored=int(body["scored"]),
+        lately_scored=tuple(map(int, body["lately_scored"])),
+        overstated=bool(body["overstated"]),
         watch=_like(Watch(), body["watch"]),
         brake=restore(Brake, brake, good=good),
     )

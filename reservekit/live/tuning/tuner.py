@@ -25,7 +25,6 @@ from reservekit.core.arrays import (
 from reservekit.core.progress import announce
 from reservekit.live.arms.assignment import ROUNDS_KEPT, Arms
 from reservekit.live.arms.prices import effective_counts
-from reservekit.live.measurement.rounds import PROBES, bucket_mean
 from reservekit.live.options import TunerOptions
 from reservekit.live.overrides import Overrides
 from reservekit.live.saved import as_stored
@@ -39,9 +38,10 @@ from reservekit.live.tuning.safeguards import (
     updated_watch,
 )
 from reservekit.live.tuning.state import Experiment
+from reservekit.live.tuning.totals import PROBES, bucket_mean
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.policies.matching import match_rows, widened
+from reservekit.market.policies.matching import match_rows, overlaps, widened
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.first_price.learners.learner import Learner
@@ -60,8 +60,6 @@ _PAST_VALUES = 50
 
 _FEWEST_TO_BRAKE = 30
 """The brake needs more users or auctions than this on each side to trust a standard error."""
-
-_REMEMBERED_LOGS = 256
 
 
 @dataclass(frozen=True)
@@ -142,8 +140,17 @@ class Tuner:
         if served.serves_as(experiment):
             return served
         # The blank keeps the last log from being taken for one of the round before this.
-        logs = (*experiment.logs, "")[-_REMEMBERED_LOGS:]
-        return self.serving(replace(experiment.next_round(), logs=logs))
+        return self.serving(experiment.next_round().with_logs([""]))
+
+    def as_served(self, experiment: Experiment, served: Experiment) -> Experiment:
+        """Give a replayed experiment the rows, limits and arms that its round really had."""
+        experiment = experiment.segmented_by(served.keys.columns)
+        if served.keys.width:
+            experiment = self.with_rows(experiment, overlaps(experiment.keys, served.keys))
+        overrides = None if served.bounds is None else Overrides(served.keys, *served.bounds.T)
+        tuner = replace(self, minimums=served.minimums, overrides=overrides)
+        experiment = tuner.serving(replace(experiment, settings=served.settings))
+        return replace(experiment, arms=served.arms.take(experiment.rows_in(served)))
 
     def _with_limited_rows(self, experiment: Experiment) -> Experiment:
         """Add the table rows that contractual minimums and overrides need."""
@@ -170,8 +177,7 @@ class Tuner:
     ) -> tuple[Experiment, int]:
         """Learn from a log. Return the next state, and how many new segments did not fit."""
         learned, no_room = self.learn(experiment, matched)
-        logs = (*experiment.logs, fingerprint)[-_REMEMBERED_LOGS:]
-        return self.serving(replace(learned, logs=logs)), no_room
+        return self.serving(learned.with_logs([fingerprint])), no_room
 
     def learn(self, experiment: Experiment, matched: MatchedLog) -> tuple[Experiment, int]:
         """Move on a round by a log, as `advance` does, but leave the next arms to be chosen."""
@@ -212,17 +218,20 @@ class Tuner:
         return in_key_order(stepped), no_room
 
     def _with_safeguards(self, experiment: Experiment, matched: MatchedLog) -> Experiment:
-        """Update the total gain, and the checks for losses and departing buyers, from a log."""
-        cumulative, watch = experiment.cumulative, experiment.watch
-        if not matched.left_out.mixes_rounds:
-            for each in matched.rounds:
-                cumulative = cumulative.with_round(each.totals, each.number)
+        """Update the checks for losses and departing buyers, and count the rounds with a lift."""
+        watch, lately = experiment.watch, set(experiment.lately_scored)
+        scored = {each.number for each in matched.rounds if each.totals.units > 1} - lately
+        scored = set() if matched.left_out.mixes_rounds else scored
         if self.watches and (signals := _signals(matched)) is not None:
             watch = updated_watch(watch, signals, matched.main.number, experiment.round + 1)
-        if watch.status == Status.HOLDING:
-            cumulative = replace(cumulative, overstated=True)
-        brake = _brake(experiment, matched)
-        return replace(experiment, cumulative=cumulative, watch=watch, brake=brake)
+        return replace(
+            experiment,
+            scored=experiment.scored + len(scored),
+            lately_scored=tuple(sorted(lately | scored)[-ROUNDS_KEPT:]),
+            overstated=experiment.overstated or watch.status == Status.HOLDING,
+            watch=watch,
+            brake=_brake(experiment, matched),
+        )
 
     def _ready(self, experiment: Experiment, counts: Ints) -> tuple[Flags | None, Ints]:
         """Flag the table rows with enough auctions to move, and return the counts to carry over.
@@ -263,7 +272,8 @@ class Tuner:
         Return the experiment, two arrays that pair the log's segments with the table rows that
         learn from them, and the number of segments that found no room.
         """
-        names, sizes, served_by = matched.log.names, matched.sizes, matched.rows
+        names, sizes = matched.log.names, matched.sizes
+        served_by = experiment.rows_for(names)
         is_new = experiment.is_fallback[served_by]
         new = np.flatnonzero(is_new & names.may_have_row(np.arange(len(sizes))) & (sizes > 0))
         idle = np.where(sum_by(served_by, sizes, len(experiment)) > 0, 0, experiment.idle + 1)
@@ -377,7 +387,7 @@ def _cells(matched: MatchedRound, segment: Ints, row: Ints) -> tuple[Ints, Ints]
 
 def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
     """Update the check for losing floors, unless the log is stale or cannot measure their lift."""
-    brake, main = experiment.brake, matched.main
+    brake, main = experiment.brake, matched.judged
     floors = main.arms.floors
     is_relevant = main.number >= brake.since and (floors != floors[:, [CONTROL]]).any()
     if not is_relevant or main.totals.units <= _FEWEST_TO_BRAKE or matched.left_out.mixes_rounds:
@@ -385,7 +395,9 @@ def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
     ratio = main.totals.ratio
     if not np.isfinite(error := float(ratio.standard_error)):
         return brake
-    sizes = sum_by(matched.rows, main.sizes, len(experiment)).astype(np.int64)
+    sizes = sum_by(experiment.rows_for(matched.log.names), main.sizes, len(experiment)).astype(
+        np.int64
+    )
     arms = experiment.unpinned(main.arms_of(experiment))
     return updated_brake(brake, arms, sizes, float(ratio.value) - 1, error, experiment.round + 1)
 

@@ -14,7 +14,6 @@ import pytest
 
 import reservekit
 from reservekit.core.buckets import client as bucket_client
-from reservekit.logs.file_choice import new_files
 from reservekit.logs.stores import buckets
 from reservekit.logs.stores.search import FileSearch
 from tests.support import brute, s3
@@ -241,12 +240,9 @@ def test_an_unfinished_job_in_a_bucket(s3_server, days, cli):
 
 def test_objects_that_the_tuner_has_met_are_not_fetched_again(s3_server, days, relay):
     url = s3_server.upload(days[0])
-    new, met = new_files(FileSearch().files([url]), ())
-    assert len(new) == len(DAYS)
+    state = reservekit.tune_fpa(url, new_only=True, initial_reserve=1.0)
     first = f"date={DAYS[0]}/part-0.parquet"
     s3_server.put(f"{url}/sent-again.parquet", s3_server.get(f"{url}/{first}"))
-    s3_server.put(f"{url}/new.csv", b"top_bid\n1\n")
     relay.requests.clear()
-    new, _ = new_files(FileSearch().files([url]), met)
-    assert [file.name for file in new] == [f"{url}/new.csv"]
-    assert relay.objects() == {f"{url[5:]}/new.csv", f"{url[5:]}/sent-again.parquet"}
+    assert reservekit.tune_fpa(url, state=state, new_only=True).model == state.model
+    assert relay.objects() == {f"{url[5:]}/sent-again.parquet"}

@@ -254,7 +254,7 @@ def _add_earnings(view: View, report: TuningReport) -> None:
     if total := learning["cumulative"]:
         rounds, overstated = counted(total["rounds"], "round"), total["overstated"]
         word = "loss" if total["gain"] < 0 else "gain"
-        size = fmt.as_total(abs(total["gain"]), report)
+        size = fmt.as_price(abs(total.get("money", total["gain"])), report)
         doubt = ", which is overstated if buyers have left" * overstated
         view.say(f"Running total over {rounds}: {fmt.lift_of(total)}, a {word} of {size}{doubt}")
         view.main_lift = f"{'overstated ' * overstated}running lift", total
