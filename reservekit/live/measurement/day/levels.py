@@ -73,5 +73,7 @@ def _factors(sums: Floats, errors: float) -> Floats:
     if spread <= noise * (1 + errors * (2 / df + 2 / noise_df) ** 0.5) or not spread > 0:
         return np.ones(len(size))
     between = (spread - noise) * df / (own.sum() - own @ own / own.sum())
-    trust = size * between / np.maximum(size * between + noise, 1e-300)
-    return np.maximum(1 + trust * (mean * size.sum() / total.sum() - 1), _LEAST_FACTOR)
+    # A mean that is high is also noisy, and is often that of one freak price.
+    relative = mean * size.sum() / total.sum()
+    trust = size * between / np.maximum(size * between + noise * np.maximum(relative, 1), 1e-300)
+    return np.maximum(1 + trust * (relative - 1), _LEAST_FACTOR)
