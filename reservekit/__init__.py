@@ -1,13 +1,14 @@
 """Reserve prices from auction bid logs, with an honest report of what they earn.
 
 Each command is one function here. It takes paths or frames, returns a `Result` with the
-table and the report, and prints and writes nothing.
+table and the report, and prints nothing. Only `job` writes files.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from reservekit.cli.job import job
     from reservekit.errors import (
         GuardrailError,
         InputError,
@@ -62,6 +63,7 @@ __all__ = [
     "generate_batches",
     "init",
     "inspect",
+    "job",
     "monitor",
     "optimize_eager_lp",
     "optimize_fpa",
@@ -87,7 +89,7 @@ def __getattr__(name: str) -> Any:
             return getattr(exporter_module(command, "export"), name)
     if name not in __all__:
         raise AttributeError(f"module 'reservekit' has no attribute {name!r}")
-    homes = {"Result": "jobs.result", "Stream": "jobs.result", "__version__": "version"}
+    homes = {"Result": "jobs.result", "Stream": "jobs.result", "__version__": "version", "job": "cli.job"}
     is_error = name.endswith(("Error", "Warning"))
     usual = "errors" if is_error else f"jobs.{name.removesuffix('_batches')}"
     return getattr(import_module(f"reservekit.{homes.get(name, usual)}"), name)

@@ -16,7 +16,8 @@ FOLDERS = sorted({name.rpartition("/")[0] for name in SOURCES} - {""})
 BASE = {"market", "core", "version"}
 MIDDLE = {"logs", "solvers", "measure", "artifacts", "synthetic"}
 MAY_IMPORT = {
-    "cli": {"exporters", "jobs", "live", "artifacts", "core", "version"},
+    "cli": {"nightly", "exporters", "jobs", "live", "artifacts", "core", "version"},
+    "nightly": {"exporters", "jobs", "live"} | MIDDLE | BASE,
     "exporters": {"jobs"} | MIDDLE | BASE,
     "jobs": {"live"} | MIDDLE | BASE,
     "live": MIDDLE | BASE,

@@ -8,7 +8,7 @@ import msgspec
 
 from reservekit.artifacts.report.document import SCHEMA_VERSION
 from reservekit.cli.commands import COMMANDS
-from reservekit.core.reports import files, first_price, fitting, live, planning
+from reservekit.core.reports import files, first_price, fitting, job, live, planning
 from reservekit.exporters.exporter import exporters
 
 REPORTS = {
@@ -25,6 +25,7 @@ REPORTS = {
     "monitor": [live.MonitorReport],
     "diff": [live.DiffReport],
     "init": [live.InitReport],
+    "job": [job.JobReport],
     "evaluate": [files.EvaluateReport],
     "apply": [files.ApplyReport],
     "simulate-ab": [planning.AbTestReport],

@@ -41,11 +41,28 @@ _START = [
         help="""Set up a nightly job for a log.
 
         It looks at the log, and writes a commented reservekit.toml and a Makefile for its kind of
-        auction. `make nightly` then measures the live floors and writes the next ones. LOG is
-        best the folder that the logs arrive in. It overwrites nothing.""",
+        auction. `reservekit job run` then measures the live floors and writes the next ones. LOG
+        is best the folder that the logs arrive in. It overwrites nothing.""",
         example="reservekit init logs --dir job --by slot\n"
         "reservekit init events --dir job --previous floors.json",
         main_flags="--dir --by --auction-type --previous --publish",
+    ),
+    Command(
+        "job",
+        tools.JobOptions,
+        help="""Run, pause or roll back the nightly job that init wrote.
+
+        DIR is the job's folder, by default the working one. ACTION is one of these:
+
+        \b
+        run       read the new logs, measure the floors, and write the next ones
+        status    say what is being served, and what it has earned
+        pause     serve the control's floors to everyone, at once, until resume
+        rollback  serve the table before this one, and hold it until resume
+        resume    let the job set the floors again""",
+        example="reservekit job run job\nreservekit job status job --since 2026-01-01",
+        main_flags="--since --html",
+        outputs=[output("--html", "Also write the statement here.")],
     ),
 ]
 _SECOND_PRICE = [
@@ -217,7 +234,7 @@ _SERVE = [
         help="""Copy files to where the ad server reads them.
 
         Each keeps its name and its bytes, and appears whole or not at all. In a bucket it gets
-        the content type that suits it. The job that init writes uses this.""",
+        the content type that suits it.""",
         example="reservekit publish floors.json --to s3://my-site/prebid",
         main_flags="--to",
     ),

@@ -29,6 +29,11 @@ def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str
     return path
 
 
+def sections_of(path: str) -> list[str]:
+    """List the commands that have a section in a config file."""
+    return [name.replace("_", "-") for name, value in _read(path).items() if isinstance(value, dict)]
+
+
 def _options(ctx: click.Context) -> _ByCommand:
     """Map each command to its click parameters, each listed under its name and long flags."""
     program = ctx.find_root().command

@@ -42,7 +42,9 @@ class Flag(click.Option):
 def parameter_of(option: Option) -> click.Parameter:
     """The click argument or flag for a declared option."""
     name, metavar, required = option.name, option.metavar, option.default is ...
-    if name in ("logs", "files") or metavar in ("TABLE", "OLD", "NEW"):
+    if metavar == "ACTION":
+        return click.Argument([name], type=click.Choice(option.words), metavar=metavar)
+    if name in ("logs", "files") or metavar in ("TABLE", "OLD", "NEW", "[DIR]"):
         count = -1 if "..." in metavar else 1
         return click.Argument([name], nargs=count, required=required, type=FILE, metavar=metavar)
     common = option.explanation, option.section, option.shared

@@ -17,7 +17,7 @@ from reservekit.core.errors import UsageError, require
 from reservekit.jobs.steps.inputs import input_files, is_floors_file, url_that_reads
 
 FRAMES = ("curve", "trace", "rejects", "arms")
-_OPTIONS = ("output", "report", "model", "html", *FRAMES)
+OUTPUTS = ("output", "report", "model", "html", *FRAMES)
 
 
 def take_paths(options: dict[str, object]) -> dict[str, str]:
@@ -25,7 +25,7 @@ def take_paths(options: dict[str, object]) -> dict[str, str]:
 
     The table goes to standard output if it has no path and nothing else goes there.
     """
-    paths = {name: str(options.pop(name)) for name in _OPTIONS if name in options}
+    paths = {name: str(options.pop(name)) for name in OUTPUTS if name in options}
     for name, path in paths.items():
         require(path != "", f"--{name} needs a file name")
     if not any(map(is_standard_output, paths.values())):

@@ -36,10 +36,46 @@ from reservekit.jobs.options.shared import require_codes
 from reservekit.jobs.options.signature import refuse_if_warned
 from reservekit.jobs.result import Result, Stream
 
+import itertools
+import os
+import shlex
+import sys
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, cast
+
+import click
+import polars as pl
+
+import reservekit
+from reservekit.artifacts.report.document import json_bytes, warning_record
+from reservekit.artifacts.report.formatting import printable
+from reservekit.artifacts.report.verdicts import has_warning, was_kept
+from reservekit.artifacts.report.views.registry import view_of
+from reservekit.artifacts.saved.tables import write_table
+from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
+from reservekit.artifacts.write.spreadsheet_escape import escape_notice
+from reservekit.cli.config import drop_outranked
+from reservekit.cli.destinations import FRAMES, check_paths, protect_previous, same_file, take_paths
+from reservekit.cli.process import finish_regardless
+from reservekit.cli.show.display import MOST_ROWS, progress_shown, show_table
+from reservekit.cli.show.terminal import is_terminal, say, say_warning
+from reservekit.core.errors import GuardrailError, OutputError, require
+from reservekit.core.options import Options
+from reservekit.core.reports.live import InitReport, JobSetup
+from reservekit.core.reports.shared import Report, WarningRecord
+from reservekit.core.warnings import Code, current_codes
+from reservekit.exporters.exporter import exporter_module, exporters
+from reservekit.jobs.options.shared import require_codes
+from reservekit.jobs.options.signature import refuse_if_warned
+from reservekit.jobs.options.tools import JobOptions
+from reservekit.jobs.result import Result, Stream
+
 _TABLES_READ = ("reserves", "min_reserves", "control_reserves", "overrides", "old", "new")
 _REWRITTEN = ("state", "history")
 _SWITCHED_ON_BY = {"charts": "html", "curve": "curve", "arms": "arms"}
-_JOB_FILES = ("Makefile", "GNUmakefile", "makefile", "reservekit.toml", "before.csv")
+_JOB_FILES = ("Makefile", "GNUmakefile", "makefile", "reservekit.toml", "before.csv", "overrides.csv", "job.json")
 
 
 class Run:
@@ -51,7 +87,7 @@ class Run:
     def __init__(self, name: str, options: type[Options], given: Mapping[str, object]) -> None:
         self.name, root = name, click.get_current_context().find_root()
         self.keywords = {key: value for key, value in given.items() if value not in (None, ())}
-        self._quiet = bool(self.keywords.pop("quiet") or root.params["quiet"])
+        self.quiet = bool(self.keywords.pop("quiet") or root.params["quiet"])
         del self.keywords["debug"]
         self._muted = current_codes(cast(Sequence[str], self.keywords.pop("mute", ())))
         require_codes("--mute", self._muted)
@@ -105,7 +141,7 @@ class Run:
         """Call the command's Python function, or its `_batches` version if there is one."""
         function = self.name.replace("-", "_")
         job = getattr(reservekit, f"{function}_batches", None) or getattr(reservekit, function)
-        with progress_shown(self._quiet):
+        with progress_shown(self.quiet):
             return job(**self.keywords)
 
     def deliver(
@@ -140,13 +176,13 @@ class Run:
                 result.report["warnings"].append(warning_record(escape_notice(escaped)))
                 if str(Code.ESCAPED_KEYS) in cast(Sequence[str], self.keywords.get("fail_on", ())):
                     refuse_if_warned(result.report, [str(Code.ESCAPED_KEYS)])
-            for path, content in {**self._documents(result), **extra}.items():
+            for path, content in {**self.documents(result), **extra}.items():
                 if path != table:
                     outputs.stage_bytes(path, content)
             first()
             finish_regardless()
             outputs.commit()
-        self._quiet |= outputs.pipe_closed
+        self.quiet |= outputs.pipe_closed
         self._summarise(result.report, list(self.paths.values()))
 
     def _stage_table(
@@ -159,37 +195,47 @@ class Run:
             show_table(first, more=bool(rest) or (long and first.height > MOST_ROWS))
             return 0
         escaped: list[int] = []
-        with progress_shown(self._quiet or not long):
+        with progress_shown(self.quiet or not long):
             outputs.stage(path, lambda handle: escaped.append(write_table(batches, path, handle)))
         return sum(escaped)
 
-    def _documents(self, result: Result) -> dict[str, bytes]:
+    def documents(self, result: Result) -> dict[str, bytes]:
         documents = {}
         if path := self.paths.get("model"):
             documents[path] = json_bytes(result.model, indent=None)
         if path := self.paths.get("html"):
-            with progress_shown(self._quiet):
+            with progress_shown(self.quiet):
                 documents[path] = result.html().encode()
         if path := self.paths.get("report"):
             documents[path] = json_bytes(result.report)
         return documents
 
-    def _summarise(self, report: Mapping[str, object], written: list[str]) -> None:
+    def show_step(self, report: Mapping[str, object], muted: Collection[str]) -> None:
+        """Print the summary and the warnings of one step of a job, except the `muted` ones."""
+        warnings = cast(Report, report)["warnings"]
+        if "settings" in report:
+            self._summarise(report, [], muted)
+        else:
+            self._warn(warnings, muted)
+
+    def _summarise(
+        self, report: Mapping[str, object], written: list[str], muted: Collection[str] = ()
+    ) -> None:
         view = view_of(report, written=self.paths)
         warnings = view.warnings
-        if self._quiet and view.was_kept:  # The other warnings are about a table not shipped.
+        if self.quiet and view.was_kept:  # The other warnings are about a table not shipped.
             warnings = [each for each in warnings if each["code"] == str(Code.PREVIOUS_MOVED)]
-        self._warn(view.alerts)
-        if not self._quiet:
+        self._warn(view.alerts, muted)
+        if not self.quiet:
             for line in view.lines:
                 say(line)
             if files := [path for path in written if not is_standard_output(path)]:
                 say(f"Wrote {', '.join(files)}")
-        self._warn(warnings)
+        self._warn(warnings, muted)
 
-    def _warn(self, warnings: Sequence[WarningRecord]) -> None:
+    def _warn(self, warnings: Sequence[WarningRecord], muted: Collection[str]) -> None:
         for each in warnings:
-            if each["code"] not in self._muted:
+            if each["code"] not in (*self._muted, *muted):
                 say_warning(each["code"], each["message"])
 
 
@@ -281,6 +327,27 @@ def _init(run: Run) -> None:
             click.echo(printable(line))
 
 
+def _job(run: Run) -> None:
+    """Run `job`. Its steps print as they end, and what it says of the job is its output."""
+    from reservekit.cli.job import run_job
+
+    options = JobOptions.of(run.keywords)
+    with progress_shown(run.quiet):
+        result = run_job(options, run.show_step)
+    run.paths.pop("output", None)
+    report, lines = result.report, view_of(result.report).lines
+    with Outputs() as outputs:
+        for path, content in run.documents(result).items():
+            outputs.stage_bytes(path, content)
+        outputs.commit()
+    if options.action == "status" and not any(map(is_standard_output, run.paths.values())):
+        click.echo("\n".join(map(printable, lines)))
+    elif not run.quiet:
+        for line in lines:
+            say(line)
+    refuse_if_warned(report, current_codes(options.fail_on))
+
+
 def _next_steps(job: JobSetup) -> Iterator[str]:
     is_prebid = job["serve"].endswith(".json")
     how = "Prebid draws the arms" if is_prebid else "each arm to its share, at random"
@@ -294,6 +361,7 @@ def _next_steps(job: JobSetup) -> Iterator[str]:
 
 _OWN_STEPS = {
     "init": _init,
+    "job": _job,
     "monitor": _monitor,
     "publish": _publish,
     "sample-size": _sample_size,

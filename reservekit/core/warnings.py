@@ -189,6 +189,14 @@ class Code(Enum):
         "The log shows neither arms nor floors, so the tuner moved no floor.",
         "Serve its table, and log each auction's arm.",
     )
+    JOB_HELD = (
+        "The nightly job is paused, rolled back or edited by hand, and makes no new tables.",
+        "Run `reservekit job resume` when it may set the floors again.",
+    )
+    JOB_FILES = (
+        "The nightly job took in a hand edit of its floors, or replaced its Makefile.",
+        "Check that it did what you meant.",
+    )
 
     # Prebid floors
     SECOND_PRICE_TABLE = "A second-price table does not suit Prebid's auctions.", "Use `tune-fpa`."

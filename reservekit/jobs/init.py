@@ -71,7 +71,7 @@ def init(options: InitOptions) -> Result:
     ...     reservekit.generate(auctions=500).table.write_parquet(f"{logs}/monday.parquet")
     ...     job = reservekit.init(logs, by="slot", dir="job", auction_type="second-price")
     >>> sorted(job.table["file"])
-    ['Makefile', 'before.csv', 'reservekit.toml']
+    ['Makefile', 'before.csv', 'overrides.csv', 'reservekit.toml']
     """
     require(
         not is_url(options.dir or ""),
@@ -89,35 +89,28 @@ def init(options: InitOptions) -> Result:
     if _holds_a_token(options.spark_master):
         notes.append(texts.SPARK_TOKEN)
     reading, previous = _read(options)
-    require(
-        not (reading.log.first_price and logs[0].startswith(TABLE_PREFIX)),
-        "a first-price job learns from each night's new files, and a catalog table shows none",
-        "Name the table's folder or prefix instead.",
-    )
     log, tick = reading.log, choices.tick_for(reading.log)
     _require_auction_type(options, reading)
     load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
     is_marked = previous is not None and previous.on_top is not None
     own_floors = logged_floors(reading) if choices.has_own_floors(reading, is_marked) else None
     before = _floors_in_use(reading, previous, own_floors)
-    has_floors = bool(before.reserves.any()) or own_floors is not None
     settings, export = _reading_settings(options, reading), _export(options, reading)
     files = texts.job_files(
         {
             "first_price": log.first_price,
             "logs": logs,
-            "by": list(log.names.by),
             "reading": settings,
             "time_col": settings["time-col"],
             "tick": tick,
             "min_reserves": _path_of(options.min_reserves),
-            "has_floors": has_floors,
             "own_floors": own_floors is not None,
-            "start": f"{max(starting_floor(log), tick):g}",
             "export": export,
             "publish": publish,
             "published": texts.files_to_publish(reading, export is not None),
-        }
+        },
+        log.names.by,
+        "floors.csv" if log.first_price else "arms.csv",
     )
     mechanism = pl.lit("first-price" if log.first_price else "single")
     frame = with_currency(before.frame.with_columns(mechanism=mechanism), reading.currency)

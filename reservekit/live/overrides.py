@@ -6,7 +6,7 @@ reserve table. If the two then conflict, the one from the more specific row wins
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +32,7 @@ from reservekit.market.policies.matching import (
 from reservekit.market.policies.table import ReserveTable
 
 PRICES = (("min", "minimum"), ("max", "maximum"), ("pin", "pinned"))
+Source = str | os.PathLike[str] | pl.DataFrame
 _NOTES = ("note", "notes", "comment", "comments", "reason", "why")
 
 
@@ -90,17 +91,13 @@ class Overrides:
         return replace(table, frame=pl.DataFrame([*keys, *rest])).sorted()
 
 
-def load_overrides(
-    source: str | os.PathLike[str] | pl.DataFrame, by: Sequence[str], limits: Limits
-) -> Overrides:
+def load_overrides(source: Source, by: Sequence[str], limits: Limits) -> Overrides:
     """Read an overrides file for floors that are segmented by the columns `by`.
 
     A `min` is rounded up to an allowed price and a `max` down, where that leaves room. A `pin` is
     kept as it was typed.
     """
-    table = source if isinstance(source, pl.DataFrame) else FileSearch().files([source])[0]
-    name = "the overrides" if isinstance(source, pl.DataFrame) else os.fspath(source)
-    frame = read_prices_by_key(table, PRICES, Budget.of(None, None).saved_file, unescape)
+    name, frame = _read(source)
     if frame.height and not any(each[0] in frame.columns for each in PRICES):
         raise InputError(f"{name} has no column min, max or pin", "Put those names in its header.")
     blank = pl.Series(np.full(frame.height, np.nan))
@@ -129,6 +126,25 @@ def load_overrides(
         refuse(differs.fill_null(False).to_numpy(), "two different limits", "Keep one row.")
     kept = np.flatnonzero(~(np.isnan(low) & np.isnan(high)))
     return Overrides(keys[kept] if by else keys, low[kept], high[kept])
+
+
+def with_pins(source: Source, by: Sequence[str], pins: Mapping[tuple[str, ...], float]) -> pl.DataFrame:
+    """Return the rows of an overrides file with these keys pinned, in place of any rows for them."""
+    name, frame = _read(source)
+    keys = _keys_of(frame, by, name)
+    rest = [c for c in frame if c.dtype != pl.String or folded(c.name) in _NOTES]
+    kept = [row for row in range(frame.height) if (keys.row(row) if by else ()) not in pins]
+    schema = dict.fromkeys(by, pl.String) | {each[0]: pl.Float64 for each in PRICES}
+    added = pl.DataFrame([(*key, None, None, pin) for key, pin in pins.items()], schema, orient="row")
+    old = pl.DataFrame([*keys, *rest])[kept] if kept else added.clear()
+    return pl.concat([added.clear(), old, added], how="diagonal").fill_nan(None)
+
+
+def _read(source: Source) -> tuple[str, pl.DataFrame]:
+    """Return the name of an overrides file for messages, and its rows as they were typed."""
+    table = source if isinstance(source, pl.DataFrame) else FileSearch().files([source])[0]
+    name = "the overrides" if isinstance(source, pl.DataFrame) else os.fspath(source)
+    return name, read_prices_by_key(table, PRICES, Budget.of(None, None).saved_file, unescape)
 
 
 def _keys_of(frame: pl.DataFrame, by: Sequence[str], name: str) -> pl.DataFrame:

@@ -58,13 +58,13 @@ def ten_digits(total: float) -> float:
     return float(f"{total:.10g}")
 
 
-def locked(state: str) -> AbstractContextManager[object]:
+def locked(state: str, wait: float = 0) -> AbstractContextManager[object]:
     """Hold an exclusive lock on a saved file. The system frees it even if the process is killed."""
     from filelock import FileLock, Timeout
 
     path = os.path.realpath(state) + ".lock"
     try:
-        return FileLock(path, timeout=0).acquire()
+        return FileLock(path, timeout=wait).acquire()
     except Timeout:
         raise OutputError(
             f"another run holds {state}", "Nothing was changed. Run again when it has finished."

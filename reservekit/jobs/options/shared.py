@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 LOGS_HELP = "Files, folders, globs, URLs, Delta or Iceberg tables, or frames of any library."
 _TICK = Check(lambda price: 1e-12 <= price <= 1e50, "a positive price")
-_CHANGE = Check(lambda share: 0 <= share < math.inf, "a share, such as 0.2")
+CHANGE = Check(lambda share: 0 <= share < math.inf, "a share, such as 0.2")
 
 
 def require_codes(option: str, codes: Sequence[str]) -> None:
@@ -94,5 +94,5 @@ class MinReserves(Options):
 
 class PriceLimits(PriceRange):
     max_change: float | None = guardrail(
-        None, "F", "Move no reserve by more than this share of its previous one.", _CHANGE
+        None, "F", "Move no reserve by more than this share of its previous one.", CHANGE
     )

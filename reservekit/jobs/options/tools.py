@@ -1,5 +1,6 @@
 """The options of the commands that fit nothing, such as `inspect`, `evaluate` and `monitor`."""
 
+from datetime import date
 from typing import TYPE_CHECKING, Literal
 
 from reservekit.core.errors import UsageError, require
@@ -18,6 +19,7 @@ from reservekit.core.options import (
     whole,
 )
 from reservekit.jobs.options.shared import (
+    CHANGE,
     LOGS_HELP,
     FailOn,
     HoldoutShare,
@@ -27,7 +29,7 @@ from reservekit.jobs.options.shared import (
     RandomFloorOption,
     SellerValue,
 )
-from reservekit.logs.options import AUTO, ArmColumn, LogOptions, PathLike, RowOptions, ValueColumn
+from reservekit.logs.options import AUTO, ArmColumn, LogOptions, PathLike, Period, RowOptions, ValueColumn
 from reservekit.synthetic.options import MarketOptions
 
 if TYPE_CHECKING:
@@ -188,6 +190,36 @@ class DiffOptions(_OnTwoTables, SellerValue, RandomFloorOption, LogOptions):
         section="Options",
         help="The logged floors were served at random, so a replay sees under them.",
     )
+
+
+class _OnAJob(FailOn, kw_only=False):
+    action: Literal["run", "status", "pause", "resume", "rollback"] = argument(
+        "ACTION", "What to do."
+    )
+    dir: Converted[PathLike, str] = argument("[DIR]", "The job's folder.", default=".")
+
+
+class JobOptions(_OnAJob):
+    since: str | date | None = option(
+        None,
+        "WHEN",
+        "The statement covers the days from this date or age, such as last-30d.",
+        shared=False,
+    )
+    until: str | date | None = option(None, "WHEN", "It covers those before this.", shared=False)
+    max_change: float | None = guardrail(
+        None,
+        "F",
+        "At second price, no floor moves by more than this share for a day of logs. Default 0.5.",
+        CHANGE,
+        shared=False,
+    )
+    pause_on_loss: bool = guardrail(True, "", "Pause when the floors have clearly lost for days.")
+    keep: int = option(30, "N", "Keep this many earlier tables to roll back to.", whole(1))
+
+    def check_together(self) -> None:
+        super().check_together()
+        Period.of(self.since, self.until)
 
 
 class InitOptions(OnLog, MinReserves, SellerValue, LogOptions, ValueColumn, ArmColumn):

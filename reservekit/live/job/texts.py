@@ -4,15 +4,18 @@ A user's text goes only into the config, as TOML strings. The Makefile holds one
 program, so no user's text can be taken for make's or the shell's own syntax.
 """
 
+import io
 import json
 import shlex
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from jinja2 import Environment, StrictUndefined
+import polars as pl
 
+from reservekit.artifacts.saved.tables import write_table
+from reservekit.live.overrides import PRICES
 from reservekit.core.errors import quoted, require
 from reservekit.logs.reader import Reading
 from reservekit.market.policies.policy import OnTop
@@ -28,17 +31,40 @@ SPARK_TOKEN = (
 )
 
 
-def job_files(values: Mapping[str, object]) -> dict[str, str]:
-    """Fill in the templates of the config and the Makefile, and return each text by file name."""
+def job_files(values: Mapping[str, object], by: Sequence[str], arms: str) -> dict[str, str]:
+    """Return the text of the config, the Makefile and the overrides, by file name.
+
+    `values` fill in the config, and `arms` names the table that has every arm.
+    """
+    return {
+        "reservekit.toml": _filled("reservekit.toml", {**values, "by": list(by)}),
+        "Makefile": makefile(arms),
+        "overrides.csv": empty_overrides(by),
+    }
+
+
+def makefile(arms: str, program: str | None = None) -> str:
+    """Return the job's Makefile. `program` runs reservekit, and is by default this Python."""
+    program = program or f"{_for_make(sys.executable)} -P -m reservekit"
+    return _filled("Makefile", {"run": program, "arms": arms})
+
+
+def empty_overrides(by: Sequence[str]) -> str:
+    """Return an overrides file that has only its header."""
+    names = dict.fromkeys([*by, *(each[0] for each in PRICES)], pl.String)
+    write_table([pl.DataFrame(schema=names)], "overrides.csv", stream := io.BytesIO())
+    return stream.getvalue().decode()
+
+
+def _filled(name: str, values: Mapping[str, object]) -> str:
+    from jinja2 import Environment, StrictUndefined
+
     environment = Environment(
         undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
     )
-    environment.filters |= {"toml": _toml, "make": _for_make}
-    texts = {}
-    for name in ("reservekit.toml", "Makefile"):
-        template = Path(__file__).with_name(f"{name}.jinja").read_text("utf-8")
-        texts[name] = environment.from_string(template).render(python=sys.executable, **values)
-    return texts
+    environment.filters["toml"] = _toml
+    template = Path(__file__).with_name(f"{name}.jinja").read_text("utf-8")
+    return environment.from_string(template).render(values)
 
 
 def cron_line(folder: Path) -> str:
@@ -101,11 +127,6 @@ def notes_on(
     yield f"The auctions are {rule.kind.replace('-', ' ')}, since {reason}."
     one_floor = "There is one floor for everything. For segments, pass --by."
     yield f"Floors are by {by}." if by else one_floor
-    if reading.log.first_price and reading.choice.has_a_table:
-        yield (
-            "The tuner learns from each file that it has not seen, so a compaction of this table "
-            "would make it count auctions twice. Give the job a table that is only appended to."
-        )
     if own_floors:
         yield (
             f"Each auction has its own floor in {quoted(own_floors.column)}, and the reserves "

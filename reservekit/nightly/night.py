@@ -1,0 +1,148 @@
+"""One night of a job: read the new logs, measure the floors, and serve the next table."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+from reservekit.artifacts.report.document import json_bytes
+from reservekit.core.errors import GuardrailError, ReservekitError
+from reservekit.core.reports.live import MonitorReport
+from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.monitor import monitor
+from reservekit.jobs.options.tools import JobOptions
+from reservekit.live.ledger.ledger import Ledger
+from reservekit.live.measurement.history import LiveHistory, load_history
+from reservekit.live.measurement.records import DayRecord, running_total
+from reservekit.live.saved import locked
+from reservekit.nightly import folder, serving, status
+from reservekit.nightly.adoption import adopted
+from reservekit.nightly.edits import with_edits_taken
+from reservekit.nightly.folder import FLOORS, OVERRIDES, JobState, content_of, digest
+from reservekit.nightly.next_table import fitted_table, tuned_table
+from reservekit.nightly.reading import history_path, keywords_on, ledger_with_new_logs
+from reservekit.nightly.steps import Steps, table_bytes
+
+_TESTS_OF_LOSS = ((3, 0.02), (7, 0.02), (28, 0.0))
+"""Each number of latest days, with the share that the floors must clearly lose over them to pause.
+One or two bad days are left to the fit or the tuner, which follow a fall in prices by themselves."""
+
+_USUAL_MAX_CHANGE = 0.5
+
+
+def run_night(steps: Steps, options: JobOptions) -> None:
+    """Do a night's work in the job's folder, and record in its state how the night ended."""
+    with locked(history_path(steps)):
+        with folder.serving_lock():
+            state = with_edits_taken(steps, JobState.load() or JobState())
+            if state.replaced is not None:  # A run died while it replaced the served files.
+                state = serving.serve(steps, state)
+        try:
+            _measure_and_fit(steps, options, state)
+        except ReservekitError as error:
+            _record_end(f"{error.cause}. {error.remedy}".strip())
+            raise
+        _record_end(None)
+
+
+def _record_end(error: str | None) -> None:
+    with folder.serving_lock():
+        replace(JobState.load() or JobState(), last_night=folder.now(), last_error=error).saved()
+
+
+def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None:
+    ledger = ledger_with_new_logs(steps)
+    report, history, refusal = _measure(steps, state, ledger)
+    if not state.is_paused and options.pause_on_loss and (loss := clear_loss(history.periods, state.resumed_after)):
+        with folder.serving_lock():
+            state = serving.serve(steps, (JobState.load() or state).held("paused-itself"))
+        steps.warn(Notice(Code.LOSING, f"{loss} So the job has paused itself."))
+    status.write_statement(steps, options, state, history)
+    steps.warn(status.hold_notice(state, options.dir))
+    if refusal is not None:
+        raise refusal
+
+    steps.warn(status.overrides_notice(steps, ledger))
+    made, day, inputs = None, ledger.last_day, _inputs(steps, options, ledger)
+    is_new_day = state.day is None or day is None or day > state.day
+    base = state.table if is_new_day or state.base not in (0, *folder.table_numbers()) else state.base
+    if state.hold is None and inputs != state.inputs:
+        if steps.first_price:
+            made = tuned_table(steps, ledger)
+        else:
+            own = steps["optimize-single"].keywords.get("max_change", _USUAL_MAX_CHANGE)
+            most = cast(float, own if options.max_change is None else options.max_change)
+            made = fitted_table(steps, ledger, base, most, report["live"]["steady_days"])
+
+    with folder.serving_lock():
+        # An operator may have paused the job, rolled it back or edited a file since it began.
+        now, changes_from = with_edits_taken(steps, JobState.load() or state), None
+        if made is not None and (now.hold, now.table) == (None, state.table):
+            now = replace(now, base=base, day=day, inputs=inputs)
+            if digest(made[FLOORS]) not in now.rejected and made != folder.table_files(now.table):
+                now = replace(now, table=folder.store_table(made), rejected=())
+            changes_from = content_of(FLOORS) if is_new_day else None
+        steered = now.steered and (now.held_since != state.held_since or not ledger.last_delivery.brought_auctions)
+        folder.drop_tables(serving.serve(steps, replace(now, steered=steered), changes_from), options.keep)
+    ledger.trim()
+
+
+def _measure(
+    steps: Steps, state: JobState, ledger: Ledger
+) -> tuple[MonitorReport, LiveHistory, GuardrailError | None]:
+    """Bring the history up to date with the ledger, and save both with `monitor`'s outputs.
+
+    If `fail-on` refuses the result, the outputs are still written, and the refusal is returned.
+    """
+    step, path, refusal = steps["monitor"], history_path(steps), None
+    keywords = keywords_on(steps, step, ledger) | {"history": path, "headline": "total"}
+    name, expected = serving.arms_file(steps), list[Code]()
+    # What was served since a hand edit is not known, so the job's own table stands in for it.
+    table = content_of(name) if state.hold != "edited" else None
+    if table := table or folder.table_files(state.table).get(name):
+        keywords["reserves"] = serving.as_file(name, table)
+    if not table or state.is_paused or state.steered:
+        expected.append(Code.NO_CONTROL)
+    if state.steered or state.hold == "edited":  # The logs may be from before the change.
+        expected += [Code.UNMATCHED_FLOORS, Code.UNEVEN_ARMS]
+    names = cast(Sequence[str], keywords.get("fail_on", ()))
+    keywords["fail_on"] = [code for code in names if code not in map(str, expected)]
+    try:
+        result = monitor(**keywords)  # type: ignore[arg-type]
+    except GuardrailError as refused:
+        result, refusal = refused.result, refused
+    files = {path: json_bytes(result.model, None), **step.files(result, "rejects")}
+    if (rejects := ledger.last_delivery.rejects).height:
+        files[step.paths.get("rejects", "rejects.csv")] = table_bytes(rejects)
+    ledger.save()
+    folder.write_changed(files)
+    steps.ended(result.report, *expected)
+    return cast(MonitorReport, result.report), load_history(result.model), refusal
+
+
+def _inputs(steps: Steps, options: JobOptions, ledger: Ledger) -> str:
+    """Hash all that the next table depends on. While it stays the same, no table is made."""
+    keywords = serving.fitting_step(steps).keywords
+    names = [keywords.get("min_reserves"), OVERRIDES if steps.first_price else None]
+    tables = [content_of(Path(str(name))) for name in names if name]
+    auctions = ledger.deliveries, [day.digest for day in ledger.days[-1:]]
+    return digest(repr((auctions, sorted(keywords.items()), options.max_change, tables)).encode())
+
+
+def clear_loss(days: Sequence[DayRecord], after: float | None) -> str | None:
+    """Describe a loss that is clear and lasting enough to pause for, or return None.
+
+    Only days later than `after` count, so that a job which was resumed is judged afresh.
+    """
+    measured = [
+        each for each in days if each.weight > 0 and (after is None or (each.day or 0) > after)
+    ]
+    shortest = _TESTS_OF_LOSS[0][0]
+    if len(measured) < shortest or any(each.gain >= 0 for each in measured[-shortest:]):
+        return None
+    for count, least in _TESTS_OF_LOSS:
+        total = running_total(measured[-count:], 1) if len(measured) >= count else None
+        if total and total["lift"] and total["lift_ci95"] and total["lift_ci95"][1] < -least:
+            lost = f"{-total['lift']:.1%} less than the control"
+            return f"Over the last {count} days the floors earned {lost}, and they are still losing."
+    return None

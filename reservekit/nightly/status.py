@@ -1,0 +1,131 @@
+"""Describes a job for its operator: what it serves, why it is held, and what it has earned."""
+
+import json
+import shlex
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.report.views.statement import statement_page
+from reservekit.core.errors import InputError, first_few, quoted
+from reservekit.core.reports.job import JobStatus
+from reservekit.core.reports.live import MonitorReport
+from reservekit.core.reports.shared import WarningRecord
+from reservekit.core.reports.statement import Hold, Statement
+from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.options.tools import JobOptions
+from reservekit.live.ledger.ledger import Ledger
+from reservekit.live.measurement.history import LiveHistory, load_history
+from reservekit.live.measurement.statement import statement_of
+from reservekit.logs.options import LogOptions, Period
+from reservekit.logs.reader import read_log
+from reservekit.market.policies.matching import NO_ROW, count_stars, match_rows
+from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
+from reservekit.market.policies.table import ReserveTable
+from reservekit.nightly import folder, serving
+from reservekit.nightly.folder import OVERRIDES, STATEMENT, UNDONE, JobState, content_of
+from reservekit.nightly.reading import history_path
+from reservekit.nightly.steps import Steps
+
+_WHILE_HELD = {
+    "paused": "The job is paused, so everyone gets the control's floors.",
+    "paused-itself": "The job has paused itself for losing money, so everyone gets the control's floors.",
+    "rolled-back": "The job is holding the table that it was rolled back to.",
+    "edited": (
+        "A file that the job serves was edited by hand, so the job is leaving its files as they are. "
+        f"To keep a floor for good, put it in {OVERRIDES}."
+    ),
+}
+
+
+def hold_notice(state: JobState, place: str) -> Notice | None:
+    """Remind the operator that a job is making no new tables, and say how to end that."""
+    if state.hold is None:
+        return None
+    resume = f"To let it set the floors again, run `reservekit job resume {shlex.quote(place)}`."
+    return Notice(Code.JOB_HELD, f"{_WHILE_HELD[state.hold]} {resume}")
+
+
+def overrides_notice(steps: Steps, ledger: Ledger) -> Notice | None:
+    """Warn of overrides whose keys differ from the logs' only in case or punctuation."""
+    if not len(overrides := serving.overrides_in(steps)) or not (by := overrides.keys.columns):
+        return None
+    latest = LogOptions(by=by, since="last-3d")
+    log = read_log(ledger.view(), latest, either_kind=True, only_looks=True).log
+    rows = pl.DataFrame([*overrides.keys, pl.Series("reserve", np.zeros(len(overrides)))])
+    return MisspeltKeys.in_log(log, ReserveTable(rows, "single")).notice(OVERRIDES)
+
+
+def _saved_report(steps: Steps, command: str) -> MonitorReport | None:
+    with suppress(ValueError):
+        return cast(MonitorReport, json.loads(content_of(steps[command].path("report")) or b""))
+    return None
+
+
+def _latest_warnings(steps: Steps) -> list[WarningRecord]:
+    """Return the warnings in the last reports of `monitor` and the fit, except muted ones."""
+    commands = ("monitor", serving.fitting_step(steps).command)
+    return [
+        each
+        for command in commands
+        if (report := _saved_report(steps, command))
+        for each in report["warnings"]
+        if each["code"] not in steps[command].muted
+    ]
+
+
+def statement_in(
+    steps: Steps, options: JobOptions, state: JobState, history: LiveHistory, place: str = "."
+) -> Statement:
+    """Return the job's statement for the period in `options`. Its advice names the job as `place`."""
+    live = report["live"] if (report := _saved_report(steps, "monitor")) else None
+    hold = state.hold and Hold(kind=state.hold, since=state.held_since or "")
+    codes = {each["code"] for each in _latest_warnings(steps)}
+    if state.steered:
+        codes -= {str(Code.UNEVEN_ARMS), str(Code.NO_CONTROL)}
+    return statement_of(
+        history,
+        Period.of(options.since, options.until),
+        live["prices"] if live else "each",
+        live["verdict"] if live else None,
+        hold,
+        warnings=codes,
+        folder=place,
+    )
+
+
+def write_statement(
+    steps: Steps, options: JobOptions, state: JobState, history: LiveHistory | None = None
+) -> None:
+    statement = statement_in(steps, options, state, history or load_history(history_path(steps)))
+    folder.write_changed({STATEMENT: statement_page(statement).encode()})
+
+
+def status_of(steps: Steps, options: JobOptions, state: JobState) -> JobStatus:
+    """Return the `job` section of the command's report."""
+    history = load_history(history_path(steps))
+    try:
+        overrides: int | None = len(serving.overrides_in(steps))
+    except InputError:  # A night reports the cause. A pause must work without them.
+        overrides = None
+    earlier = [number for number in folder.table_numbers() if number < state.table]
+    return {
+        "action": options.action,
+        "dir": str(Path.cwd()),
+        "auction_type": "first-price" if steps.first_price else "second-price",
+        "state": state.hold or "running",
+        "held_since": state.held_since,
+        "table": state.table or None,
+        "earlier_tables": len(earlier),
+        "serve": serving.floors_file(steps) or serving.arms_file(steps),
+        "edited": serving.edited_files(state),
+        "overrides": overrides,
+        "last_night": state.last_night,
+        "last_error": state.last_error,
+        "last_warnings": _latest_warnings(steps),
+        "statement": statement_in(steps, options, state, history, options.dir),
+    }
