@@ -12,7 +12,7 @@ from reservekit.jobs.optimize_fpa import optimize_fpa
 from reservekit.jobs.optimize_single import optimize_single
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.jobs.tune_fpa import tune_fpa
+from reservekit.jobs.tune_fpa import saving, tune_fpa
 from reservekit.live.ledger.ledger import Ledger
 from reservekit.logs.next_steps import starting_floor
 from reservekit.logs.options import LogOptions
@@ -20,7 +20,7 @@ from reservekit.logs.reader import read_log
 from reservekit.nightly import folder
 from reservekit.nightly.folder import ARMS, BEFORE, FLOORS, OVERRIDES, content_of
 from reservekit.nightly.reading import keywords_on
-from reservekit.nightly.serving import as_file
+from reservekit.nightly.serving import as_file, read_arms
 from reservekit.nightly.steps import Step, Steps, table_bytes
 
 _FIRST_TABLE_MAY_LOSE = 0.05
@@ -55,17 +55,24 @@ def fitted_table(
     return {FLOORS: floors, ARMS: table_bytes(fit.frames["arms"])}
 
 
-def tuned_table(steps: Steps, ledger: Ledger) -> dict[str, bytes]:
-    """Advance the first-price experiment, or start it, and return its table's file by name."""
+def tuned_table(steps: Steps, ledger: Ledger, restored: int | None) -> dict[str, bytes]:
+    """Advance the first-price experiment, or start it, and return its table's file by name.
+
+    After a rollback, the tuner goes on from the table with the number `restored`.
+    """
     step = steps["tune-fpa"]
     state = str(step.keywords.get("state", "tuner.json"))
     keywords = keywords_on(steps, step, ledger) | {"state": state, "new_only": True}
     if Path(OVERRIDES).exists():
         keywords["overrides"] = OVERRIDES
+    if restored:
+        table = read_arms(FLOORS, folder.table_files(restored)[FLOORS])
+        keywords["live_round"] = int(table.frame["round"][0])
     if not Path(state).exists():
         keywords = {"control_reserves": BEFORE, **_start(steps, ledger), **keywords}
     tuned = _reported(steps, step, tune_fpa, keywords)
-    folder.write_changed({**step.files(tuned, "output"), state: json_bytes(tuned.model, None)})
+    with saving(tuned, state):
+        folder.write_changed({**step.files(tuned, "output"), state: json_bytes(tuned.model, None)})
     steps.ended(tuned.report)
     return {FLOORS: table_bytes(tuned.table)}
 

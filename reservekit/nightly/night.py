@@ -68,7 +68,7 @@ def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None
     base = state.table if is_new_day or state.base not in (0, *folder.table_numbers()) else state.base
     if state.hold is None and inputs != state.inputs:
         if steps.first_price:
-            made = tuned_table(steps, ledger)
+            made = tuned_table(steps, ledger, state.table if state.rejected else None)
         else:
             own = steps["optimize-single"].keywords.get("max_change", _USUAL_MAX_CHANGE)
             most = cast(float, own if options.max_change is None else options.max_change)

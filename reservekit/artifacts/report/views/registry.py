@@ -8,7 +8,7 @@ import polars as pl
 from reservekit.artifacts.report.formatting import key_text, log_read, period_of
 from reservekit.artifacts.report.verdicts import has_warning, was_kept
 from reservekit.artifacts.report.view import VIEWS, JobOutput, View
-from reservekit.artifacts.report.views import compare, files, first_price, fits, live, planning  # noqa: F401  Importing them fills VIEWS.
+from reservekit.artifacts.report.views import compare, files, first_price, fits, job, live, planning  # noqa: F401  Importing them fills VIEWS.
 from reservekit.artifacts.report.views.summary import common_view
 from reservekit.core.errors import counted
 from reservekit.core.reports.fitting import RefusalReport

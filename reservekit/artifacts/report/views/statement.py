@@ -28,6 +28,10 @@ _HOW_SURE: dict[Certainty, str] = {
 
 def statement_page(statement: Statement) -> str:
     """Return a statement as a self-contained HTML page. The output is deterministic."""
+    return page(statement_view(statement))
+
+
+def statement_view(statement: Statement) -> View:
     total, months = statement["total"], statement["months"]
     view = View(command="statement", headline=statement["headline"], tone=_tone(statement))
     view.detail = certainty_in_words(statement)
@@ -41,7 +45,7 @@ def statement_page(statement: Statement) -> str:
         view.tables = lambda: [_table(statement, form, steps)]
         view.bars = _bars(months, [form.text(each, signed=True) for each in steps])
     view.notes = _notes(statement)
-    return page(view)
+    return view
 
 
 def _tone(statement: Statement) -> Tone:
