@@ -89,7 +89,12 @@ def __getattr__(name: str) -> Any:
             return getattr(exporter_module(command, "export"), name)
     if name not in __all__:
         raise AttributeError(f"module 'reservekit' has no attribute {name!r}")
-    homes = {"Result": "jobs.result", "Stream": "jobs.result", "__version__": "version", "job": "cli.job"}
+    homes = {
+        "Result": "jobs.result",
+        "Stream": "jobs.result",
+        "__version__": "version",
+        "job": "cli.job",
+    }
     is_error = name.endswith(("Error", "Warning"))
     usual = "errors" if is_error else f"jobs.{name.removesuffix('_batches')}"
     return getattr(import_module(f"reservekit.{homes.get(name, usual)}"), name)

@@ -31,7 +31,9 @@ def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str
 
 def sections_of(path: str) -> list[str]:
     """List the commands that have a section in a config file."""
-    return [name.replace("_", "-") for name, value in _read(path).items() if isinstance(value, dict)]
+    return [
+        name.replace("_", "-") for name, value in _read(path).items() if isinstance(value, dict)
+    ]
 
 
 def _options(ctx: click.Context) -> _ByCommand:

@@ -75,7 +75,15 @@ from reservekit.jobs.result import Result, Stream
 _TABLES_READ = ("reserves", "min_reserves", "control_reserves", "overrides", "old", "new")
 _REWRITTEN = ("state", "history")
 _SWITCHED_ON_BY = {"charts": "html", "curve": "curve", "arms": "arms"}
-_JOB_FILES = ("Makefile", "GNUmakefile", "makefile", "reservekit.toml", "before.csv", "overrides.csv", "job.json")
+_JOB_FILES = (
+    "Makefile",
+    "GNUmakefile",
+    "makefile",
+    "reservekit.toml",
+    "before.csv",
+    "overrides.csv",
+    "job.json",
+)
 
 
 class Run:

@@ -128,14 +128,18 @@ def load_overrides(source: Source, by: Sequence[str], limits: Limits) -> Overrid
     return Overrides(keys[kept] if by else keys, low[kept], high[kept])
 
 
-def with_pins(source: Source, by: Sequence[str], pins: Mapping[tuple[str, ...], float]) -> pl.DataFrame:
+def with_pins(
+    source: Source, by: Sequence[str], pins: Mapping[tuple[str, ...], float]
+) -> pl.DataFrame:
     """Return the rows of an overrides file with these keys pinned, in place of any rows for them."""
     name, frame = _read(source)
     keys = _keys_of(frame, by, name)
     rest = [c for c in frame if c.dtype != pl.String or folded(c.name) in _NOTES]
     kept = [row for row in range(frame.height) if (keys.row(row) if by else ()) not in pins]
     schema = dict.fromkeys(by, pl.String) | {each[0]: pl.Float64 for each in PRICES}
-    added = pl.DataFrame([(*key, None, None, pin) for key, pin in pins.items()], schema, orient="row")
+    added = pl.DataFrame(
+        [(*key, None, None, pin) for key, pin in pins.items()], schema, orient="row"
+    )
     old = pl.DataFrame([*keys, *rest])[kept] if kept else added.clear()
     return pl.concat([added.clear(), old, added], how="diagonal").fill_nan(None)
 

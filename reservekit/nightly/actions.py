@@ -42,7 +42,9 @@ def perform(options: JobOptions, steps: Steps) -> Result:
             run_night(steps, options)
         elif options.action != "status":
             with folder.serving_lock():
-                state = serving.serve(steps, _CHANGES[options.action](steps, JobState.load() or state))
+                state = serving.serve(
+                    steps, _CHANGES[options.action](steps, JobState.load() or state)
+                )
             status.write_statement(steps, options, state)
         state = JobState.load() or state
         report: JobReport = {
@@ -51,7 +53,11 @@ def perform(options: JobOptions, steps: Steps) -> Result:
         }
         report["warnings"] = steps.warnings
         name = serving.arms_file(steps)
-        served = None if state.hold == "edited" or name in report["job"]["edited"] else folder.content_of(name)
+        served = (
+            None
+            if state.hold == "edited" or name in report["job"]["edited"]
+            else folder.content_of(name)
+        )
         table = serving.read_arms(name, served).frame if served else pl.DataFrame()
     return Result(table, public_report(report))
 

@@ -57,8 +57,12 @@ def _replace_makefile(steps: Steps) -> None:
     variables = dict(re.findall(r"^(\w+) *[:?]?= *(.*?) *$", text, re.MULTILINE))
     config, added = content_of(CONFIG) or b"", ""
     if not steps["job"].has_section:
-        numbers = {n: variables[n] for n in _SETTINGS if re.fullmatch(r"[\d.]+", variables.get(n, ""))}
-        added = "\n[job]\n" + "".join(f"{_SETTINGS[n]} = {float(x):g}\n" for n, x in numbers.items())
+        numbers = {
+            n: variables[n] for n in _SETTINGS if re.fullmatch(r"[\d.]+", variables.get(n, ""))
+        }
+        added = "\n[job]\n" + "".join(
+            f"{_SETTINGS[n]} = {float(x):g}\n" for n, x in numbers.items()
+        )
     publish, served = steps["publish"], variables.get("SERVED", "").split()
     if served and "files" not in publish.keywords:
         line = f"files = {json.dumps(served)}\n".encode()

@@ -65,7 +65,9 @@ def _serves_the_control(steps: Steps, edited: ReserveTable, made: ReserveTable) 
 
     def is_control(table: ReserveTable, control: ReserveTable) -> bool:
         if table.keys and not set(table.keys) <= set(by):  # A Prebid file has other names.
-            return np.array_equal(np.unique(table.reserves), np.unique([*map(round_down, control.reserves.tolist())]))
+            return np.array_equal(
+                np.unique(table.reserves), np.unique([*map(round_down, control.reserves.tolist())])
+            )
         keys = _keys_of_both(table, control, by)
         return np.array_equal(_floors(table, keys), _floors(control, keys))
 
@@ -87,7 +89,9 @@ def _pinned(steps: Steps, state: JobState, edited: dict[str, ReserveTable]) -> l
         before, after = read_arms(name, written[name]).arms, table.arms
         if {(arm.name, arm.share) for arm in before} != {(arm.name, arm.share) for arm in after}:
             return None
-        for old, new in zip(*(sorted(a, key=lambda arm: arm.name or "") for a in (before, after)), strict=True):
+        for old, new in zip(
+            *(sorted(a, key=lambda arm: arm.name or "") for a in (before, after)), strict=True
+        ):
             keys = _keys_of_both(old.table, new.table, by)
             typed = _floors(new.table, keys)
             changed = np.flatnonzero(_floors(old.table, keys) != typed).tolist()
@@ -104,8 +108,12 @@ def _pinned(steps: Steps, state: JobState, edited: dict[str, ReserveTable]) -> l
     overrides = serving.overrides_in(steps, rows)
     for old_table, keys, typed, changed in pairs:
         # The other arms follow a pin. Other rows must not, as they would follow one with `*`.
-        free = [row for row in range(len(typed)) if row in changed or (by and keys.row(row) not in pins)]
-        if (_floors(serving.with_overrides(steps, old_table, overrides), keys) != typed)[free].any():
+        free = [
+            row for row in range(len(typed)) if row in changed or (by and keys.row(row) not in pins)
+        ]
+        if (_floors(serving.with_overrides(steps, old_table, overrides), keys) != typed)[
+            free
+        ].any():
             return None
     folder.write_changed({OVERRIDES: table_bytes(rows)})
     return [f"{quoted(' / '.join(key) or '*')} at {pin:g}" for key, pin in pins.items()]

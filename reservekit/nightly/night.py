@@ -53,7 +53,11 @@ def _record_end(error: str | None) -> None:
 def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None:
     ledger = ledger_with_new_logs(steps)
     report, history, refusal = _measure(steps, state, ledger)
-    if not state.is_paused and options.pause_on_loss and (loss := clear_loss(history.periods, state.resumed_after)):
+    if (
+        not state.is_paused
+        and options.pause_on_loss
+        and (loss := clear_loss(history.periods, state.resumed_after))
+    ):
         with folder.serving_lock():
             state = serving.serve(steps, (JobState.load() or state).held("paused-itself"))
         steps.warn(Notice(Code.LOSING, f"{loss} So the job has paused itself."))
@@ -65,7 +69,9 @@ def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None
     steps.warn(status.overrides_notice(steps, ledger))
     made, day, inputs = None, ledger.last_day, _inputs(steps, options, ledger)
     is_new_day = state.day is None or day is None or day > state.day
-    base = state.table if is_new_day or state.base not in (0, *folder.table_numbers()) else state.base
+    base = (
+        state.table if is_new_day or state.base not in (0, *folder.table_numbers()) else state.base
+    )
     if state.hold is None and inputs != state.inputs:
         if steps.first_price:
             made = tuned_table(steps, ledger, state.table if state.rejected else None)
@@ -82,8 +88,12 @@ def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None
             if digest(made[FLOORS]) not in now.rejected and made != folder.table_files(now.table):
                 now = replace(now, table=folder.store_table(made), rejected=())
             changes_from = content_of(FLOORS) if is_new_day else None
-        steered = now.steered and (now.held_since != state.held_since or not ledger.last_delivery.brought_auctions)
-        folder.drop_tables(serving.serve(steps, replace(now, steered=steered), changes_from), options.keep)
+        steered = now.steered and (
+            now.held_since != state.held_since or not ledger.last_delivery.brought_auctions
+        )
+        folder.drop_tables(
+            serving.serve(steps, replace(now, steered=steered), changes_from), options.keep
+        )
     ledger.trim()
 
 
@@ -144,5 +154,7 @@ def clear_loss(days: Sequence[DayRecord], after: float | None) -> str | None:
         total = running_total(measured[-count:], 1) if len(measured) >= count else None
         if total and total["lift"] and total["lift_ci95"] and total["lift_ci95"][1] < -least:
             lost = f"{-total['lift']:.1%} less than the control"
-            return f"Over the last {count} days the floors earned {lost}, and they are still losing."
+            return (
+                f"Over the last {count} days the floors earned {lost}, and they are still losing."
+            )
     return None

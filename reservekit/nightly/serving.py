@@ -88,7 +88,9 @@ def with_overrides(steps: Steps, table: ReserveTable, overrides: Overrides) -> R
         own = replace(overrides, low=none, high=none) if arm.name == CONTROL else overrides
         arms.append(held_to_minimums(own.applied_to(arm.table), minimums and minimums.policy.table))
     frame = pl.concat(arm.frame for arm in arms)
-    return replace(table, frame=frame.sort(pl.nth(range(len(by))), maintain_order=True) if by else frame)
+    return replace(
+        table, frame=frame.sort(pl.nth(range(len(by))), maintain_order=True) if by else frame
+    )
 
 
 def control_alone(table: ReserveTable) -> ReserveTable:
@@ -109,7 +111,9 @@ def tables_to_serve(steps: Steps, state: JobState) -> dict[str, bytes]:
         return {FLOORS: table_bytes(control.drop("arm", "share")), name: table_bytes(control)}
     if files and len(overrides := overrides_in(steps)):
         for name, content in files.items():
-            files[name] = table_bytes(with_overrides(steps, read_arms(name, content), overrides).frame)
+            files[name] = table_bytes(
+                with_overrides(steps, read_arms(name, content), overrides).frame
+            )
     return files
 
 

@@ -29,7 +29,15 @@ from reservekit.jobs.options.shared import (
     RandomFloorOption,
     SellerValue,
 )
-from reservekit.logs.options import AUTO, ArmColumn, LogOptions, PathLike, Period, RowOptions, ValueColumn
+from reservekit.logs.options import (
+    AUTO,
+    ArmColumn,
+    LogOptions,
+    PathLike,
+    Period,
+    RowOptions,
+    ValueColumn,
+)
 from reservekit.synthetic.options import MarketOptions
 
 if TYPE_CHECKING:

@@ -25,7 +25,10 @@ def job_view(output: JobOutput[JobReport]) -> View:
         view.lines += _details(job)
     if job["action"] in ("run", "status"):
         command = f" Run `{statement['command']}`." * (statement["action"] != "look")
-        view.lines += [statement["headline"], statement["advice"] + command * bool(statement["command"])]
+        view.lines += [
+            statement["headline"],
+            statement["advice"] + command * bool(statement["command"]),
+        ]
     view.if_no_chart = "Open its html(), which is the statement."
     return view
 
