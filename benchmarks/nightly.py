@@ -80,6 +80,7 @@ def judge(nights, total):
         "nights that lost": len(losing),
         "nights to name a loss": max(waits, default=0),
         "ordinary nights that printed": sum(bool(said[n]) for n in ordinary),
+        "nights paused": sum("job-held" in each for each in codes),
         "gain reported over true": total["gain"] / truth,
         "its interval held": total["money_ci95"][0] <= truth <= total["money_ci95"][1],
         "printed": {n: c for n, c in enumerate(codes, 1) if said[n - 1]},

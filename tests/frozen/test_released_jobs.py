@@ -1,4 +1,5 @@
-"""A job folder that release 0.2.0 wrote and ran for four nights goes on with its own Makefile.
+"""A job folder that release 0.2.0 wrote and ran for four nights goes on with its own Makefile,
+and `job run` adopts it.
 
 Only two things in those folders differ from what the release wrote: the path of the logs is
 relative, and the Python that runs the job is `python3`.
@@ -12,6 +13,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+import reservekit
 from tests.support.nights import make
 
 JOBS = Path(__file__).with_name("release-0.2.0") / "jobs"
@@ -39,3 +41,40 @@ def test_a_released_job_runs_its_next_night_and_rolls_back(kind, tmp_path):
         assert pl.read_csv(job / "floors.csv")["round"][0] == table["round"][0] + 1
         assert make(job, "rollback", RUN).returncode == 0
         assert pl.read_csv(job / "floors.csv").equals(table)
+
+
+@pytest.mark.parametrize("has_logs", [True, False])
+@pytest.mark.parametrize("kind", ["first-price", "second-price"])
+def test_job_run_adopts_a_released_job_with_its_whole_history(kind, has_logs, tmp_path):
+    shutil.copytree(JOBS / kind, tmp_path, dirs_exist_ok=True)
+    job = tmp_path / "job"
+    old = (job / "Makefile").read_text().replace("KEEP = 30", "KEEP = 9")
+    (job / "Makefile").write_text(old.replace("MAX_CHANGE = 0.5", "MAX_CHANGE = 0.2"))
+    before = json.loads((job / "monitor.json").read_text())["live"]
+    table = (job / "floors.csv").read_bytes()
+    assert reservekit.job("status", job).report["job"]["statement"]["total"]["days_measured"] == 3
+    assert not (job / "job.json").exists()
+
+    if has_logs:
+        assert "job-files" in [w["code"] for w in reservekit.job("run", job).report["warnings"]]
+        assert (job / "floors.csv").read_bytes() == table
+    else:
+        shutil.rmtree(tmp_path / "logs")
+    shutil.copytree(tmp_path / "next", tmp_path / "logs", dirs_exist_ok=True)
+    settings = reservekit.job("run", job).report["settings"]
+    assert (settings["keep"], settings["max_change"]) == (9, None if kind == "first-price" else 0.2)
+    after = json.loads((job / "monitor.json").read_text())["live"]
+    sizes = [[day["auctions"] for day in live["periods"]] for live in (before, after)]
+    assert (sizes[1][:-1], after["cumulative"]["periods"]) == (sizes[0], 4)
+    if not has_logs:
+        assert after["periods"][:-1] == before["periods"]
+    if kind == "first-price":
+        learned = pl.read_csv(job / "floors.csv").filter(arm="low")["auctions"].sum()
+        assert learned - pl.read_csv(table).filter(arm="low")["auctions"].sum() == sizes[1][-1]
+
+    assert "fit: save" in (job / "Makefile.old").read_text()
+    assert make(job, "pause", RUN).returncode == 0
+    served = (job / "floors.csv").read_bytes()
+    assert (make(job, "nightly", RUN).returncode, (job / "floors.csv").read_bytes()) == (0, served)
+    assert reservekit.job("rollback", job).report["job"]["state"] == "rolled-back"
+    assert (job / "floors.csv").read_bytes() != served
