@@ -67,8 +67,9 @@ def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None
         raise refusal
 
     steps.warn(status.overrides_notice(steps, ledger))
-    made, day, inputs = None, ledger.last_day, _inputs(steps, options, ledger)
-    is_new_day = state.day is None or day is None or day > state.day
+    made, inputs = None, _inputs(steps, options, ledger)
+    day = ledger.view().days[-1].start
+    is_new_day = state.day is None or day > state.day
     base = (
         state.table if is_new_day or state.base not in (0, *folder.table_numbers()) else state.base
     )
@@ -89,7 +90,7 @@ def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None
                 now = replace(now, table=folder.store_table(made), rejected=())
             changes_from = content_of(FLOORS) if is_new_day else None
         steered = now.steered and (
-            now.held_since != state.held_since or not ledger.last_delivery.brought_auctions
+            now.held_since != state.held_since or not ledger.last_delivery.new
         )
         folder.drop_tables(
             serving.serve(steps, replace(now, steered=steered), changes_from), options.keep
@@ -135,7 +136,7 @@ def _inputs(steps: Steps, options: JobOptions, ledger: Ledger) -> str:
     keywords = serving.fitting_step(steps).keywords
     names = [keywords.get("min_reserves"), OVERRIDES if steps.first_price else None]
     tables = [content_of(Path(str(name))) for name in names if name]
-    auctions = ledger.deliveries, [day.digest for day in ledger.days[-1:]]
+    auctions = ledger.deliveries, [day.digest for day in ledger.view().days[-1:]]
     return digest(repr((auctions, sorted(keywords.items()), options.max_change, tables)).encode())
 
 
