@@ -1,8 +1,8 @@
-"""A year of nights of each kind of job, for its time and its size: `python -m benchmarks.year_of_nights`.
+"""The time and the size of a job over a year of nights: `python -m benchmarks.year_of_nights`.
 
-No log is ever deleted. The folder is copied just before some nights. At the end those nights are run
-again in turn, as whole processes, so that the machine's load affects them alike. The markets are
-synthetic.
+No log is ever deleted. The folder is copied just before some nights. At the end those nights are
+run again in turn, as whole processes, so that the machine's load affects them alike. The markets
+are synthetic.
 """
 
 import argparse

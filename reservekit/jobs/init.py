@@ -34,11 +34,10 @@ from reservekit.jobs.steps.serving import load_minimums
 from reservekit.live.job import choices, texts
 from reservekit.logs.doubts import missing_bids
 from reservekit.logs.meaning import sample_top_bids
-from reservekit.logs.next_steps import log_arguments, offered_segments, starting_floor
+from reservekit.logs.next_steps import log_arguments, offered_segments
 from reservekit.logs.options import AUTO, AuctionType, DailyLogOptions, FullLogOptions
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
-from reservekit.logs.stores.search import TABLE_PREFIX
 from reservekit.market.limits import Limits
 from reservekit.market.log import is_currency
 from reservekit.market.policies.policy import OnTop

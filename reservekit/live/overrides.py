@@ -131,7 +131,7 @@ def load_overrides(source: Source, by: Sequence[str], limits: Limits) -> Overrid
 def with_pins(
     source: Source, by: Sequence[str], pins: Mapping[tuple[str, ...], float]
 ) -> pl.DataFrame:
-    """Return the rows of an overrides file with these keys pinned, in place of any rows for them."""
+    """Return the rows of an overrides file with these keys pinned, in place of their old rows."""
     name, frame = _read(source)
     keys = _keys_of(frame, by, name)
     rest = [c for c in frame if c.dtype != pl.String or folded(c.name) in _NOTES]

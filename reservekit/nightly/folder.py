@@ -54,6 +54,10 @@ class JobState:
     def load() -> "JobState | None":
         return load_saved(STATE, "job", FORMAT, VERSION, lambda body: restore(JobState, body))
 
+    @staticmethod
+    def current() -> "JobState":
+        return JobState.load() or JobState()
+
     def saved(self) -> "JobState":
         write_changed({STATE: json_bytes(seal(FORMAT, VERSION, stored(self)))})
         return self

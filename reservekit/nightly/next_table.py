@@ -12,7 +12,7 @@ from reservekit.jobs.optimize_fpa import optimize_fpa
 from reservekit.jobs.optimize_single import optimize_single
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.jobs.tune_fpa import saving, tune_fpa
+from reservekit.jobs.tune_fpa import tune_fpa
 from reservekit.live.ledger.ledger import Ledger
 from reservekit.logs.next_steps import starting_floor
 from reservekit.logs.options import LogOptions
@@ -20,15 +20,16 @@ from reservekit.logs.reader import read_log
 from reservekit.nightly import folder
 from reservekit.nightly.folder import ARMS, BEFORE, FLOORS, OVERRIDES, content_of
 from reservekit.nightly.reading import keywords_on
-from reservekit.nightly.serving import as_file, read_arms
+from reservekit.nightly.serving import read_arms
 from reservekit.nightly.steps import Step, Steps, table_bytes
 
 _FIRST_TABLE_MAY_LOSE = 0.05
+_MAX_CHANGE = 0.5
 _WEEK = 7
 
 
 def fitted_table(
-    steps: Steps, ledger: Ledger, base: int, max_change: float, steady_days: int | None
+    steps: Steps, ledger: Ledger, base: int, max_change: float | None, steady_days: int | None
 ) -> dict[str, bytes]:
     """Fit second-price floors that beat table number `base`, and return their files by name.
 
@@ -38,7 +39,10 @@ def fitted_table(
     step, before = steps["optimize-single"], content_of(BEFORE)
     previous, own = folder.table_files(base).get(FLOORS, before), dict[str, object]()
     if previous is not None and previous != before:
-        own = {"previous": as_file(FLOORS, previous), "max_change": max_change}
+        max_change = (
+            step.keywords.get("max_change", _MAX_CHANGE) if max_change is None else max_change
+        )
+        own = {"previous": folder.table_folder(base) / FLOORS, "max_change": max_change}
         if steady_days is not None and steady_days < _WEEK:
             own["since"] = f"last-{steady_days}d"
     elif _has_floors():  # The first table must beat them, and may lie far from them.

@@ -16,7 +16,6 @@ from reservekit.live.measurement.history import LiveHistory, load_history
 from reservekit.live.measurement.records import DayRecord, running_total
 from reservekit.live.saved import locked
 from reservekit.nightly import folder, serving, status
-from reservekit.nightly.adoption import adopted
 from reservekit.nightly.edits import with_edits_taken
 from reservekit.nightly.folder import FLOORS, OVERRIDES, JobState, content_of, digest
 from reservekit.nightly.next_table import fitted_table, tuned_table
@@ -25,16 +24,14 @@ from reservekit.nightly.steps import Steps, table_bytes
 
 _TESTS_OF_LOSS = ((3, 0.02), (7, 0.02), (28, 0.0))
 """Each number of latest days, with the share that the floors must clearly lose over them to pause.
-One or two bad days are left to the fit or the tuner, which follow a fall in prices by themselves."""
-
-_USUAL_MAX_CHANGE = 0.5
+One or two bad days are left to the fit or the tuner, which soon follow a fall in prices."""
 
 
 def run_night(steps: Steps, options: JobOptions) -> None:
     """Do a night's work in the job's folder, and record in its state how the night ended."""
     with locked(history_path(steps)):
         with folder.serving_lock():
-            state = with_edits_taken(steps, JobState.load() or JobState())
+            state = with_edits_taken(steps, JobState.current())
             if state.replaced is not None:  # A run died while it replaced the served files.
                 state = serving.serve(steps, state)
         try:
@@ -47,55 +44,54 @@ def run_night(steps: Steps, options: JobOptions) -> None:
 
 def _record_end(error: str | None) -> None:
     with folder.serving_lock():
-        replace(JobState.load() or JobState(), last_night=folder.now(), last_error=error).saved()
+        replace(JobState.current(), last_night=folder.now(), last_error=error).saved()
 
 
 def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None:
     ledger = ledger_with_new_logs(steps)
     report, history, refusal = _measure(steps, state, ledger)
-    if (
-        not state.is_paused
-        and options.pause_on_loss
-        and (loss := clear_loss(history.periods, state.resumed_after))
-    ):
+    may_pause = options.pause_on_loss and not state.is_paused
+    if may_pause and (loss := clear_loss(history.periods, state.resumed_after)):
         with folder.serving_lock():
-            state = serving.serve(steps, (JobState.load() or state).held("paused-itself"))
+            state = serving.serve(steps, JobState.current().held("paused-itself"))
         steps.warn(Notice(Code.LOSING, f"{loss} So the job has paused itself."))
     status.write_statement(steps, options, state, history)
     steps.warn(status.hold_notice(state, options.dir))
     if refusal is not None:
         raise refusal
-
     steps.warn(status.overrides_notice(steps, ledger))
-    made, inputs = None, _inputs(steps, options, ledger)
-    day = ledger.view().days[-1].start
+    _serve_next_table(steps, options, state, ledger, report["live"]["steady_days"])
+    ledger.trim()
+
+
+def _serve_next_table(
+    steps: Steps, options: JobOptions, state: JobState, ledger: Ledger, steady_days: int | None
+) -> None:
+    """Make a table unless the job is held or nothing has changed, and serve the one then in use.
+
+    A further run on the same last day of logs starts again from the table before that day, so the
+    floors take one step for each day however the logs arrive.
+    """
+    made, inputs, day = None, _inputs(steps, options, ledger), ledger.view().days[-1].start
     is_new_day = state.day is None or day > state.day
-    base = (
-        state.table if is_new_day or state.base not in (0, *folder.table_numbers()) else state.base
-    )
+    base = state.table if is_new_day else state.base
     if state.hold is None and inputs != state.inputs:
         if steps.first_price:
             made = tuned_table(steps, ledger, state.table if state.rejected else None)
         else:
-            own = steps["optimize-single"].keywords.get("max_change", _USUAL_MAX_CHANGE)
-            most = cast(float, own if options.max_change is None else options.max_change)
-            made = fitted_table(steps, ledger, base, most, report["live"]["steady_days"])
+            made = fitted_table(steps, ledger, base, options.max_change, steady_days)
 
     with folder.serving_lock():
         # An operator may have paused the job, rolled it back or edited a file since it began.
-        now, changes_from = with_edits_taken(steps, JobState.load() or state), None
+        now, changes_from = with_edits_taken(steps, JobState.current()), None
+        if ledger.last_delivery.new and (now.hold, now.table) == (state.hold, state.table):
+            now = replace(now, steered=False)
         if made is not None and (now.hold, now.table) == (None, state.table):
             now = replace(now, base=base, day=day, inputs=inputs)
-            if digest(made[FLOORS]) not in now.rejected and made != folder.table_files(now.table):
+            if made != folder.table_files(now.table) and digest(made[FLOORS]) not in now.rejected:
                 now = replace(now, table=folder.store_table(made), rejected=())
             changes_from = content_of(FLOORS) if is_new_day else None
-        steered = now.steered and (
-            now.held_since != state.held_since or not ledger.last_delivery.new
-        )
-        folder.drop_tables(
-            serving.serve(steps, replace(now, steered=steered), changes_from), options.keep
-        )
-    ledger.trim()
+        folder.drop_tables(serving.serve(steps, now, changes_from), options.keep)
 
 
 def _measure(
@@ -109,10 +105,10 @@ def _measure(
     keywords = keywords_on(steps, step, ledger) | {"history": path, "headline": "total"}
     name, expected = serving.arms_file(steps), list[Code]()
     # What was served since a hand edit is not known, so the job's own table stands in for it.
-    table = content_of(name) if state.hold != "edited" else None
-    if table := table or folder.table_files(state.table).get(name):
-        keywords["reserves"] = serving.as_file(name, table)
-    if not table or state.is_paused or state.steered:
+    is_known = state.hold != "edited" and Path(name).exists()
+    if state.table:
+        keywords["reserves"] = name if is_known else folder.table_folder(state.table) / name
+    if not state.table or state.is_paused or state.steered:
         expected.append(Code.NO_CONTROL)
     if state.steered or state.hold == "edited":  # The logs may be from before the change.
         expected += [Code.UNMATCHED_FLOORS, Code.UNEVEN_ARMS]

@@ -47,13 +47,9 @@ def floors_file(steps: Steps) -> str | None:
     return export.path("output") if export.has_section else None
 
 
-def as_file(name: str, content: bytes) -> Reserves:
-    return MemoryFile(name, data=content)
-
-
 def read_arms(name: str, content: bytes) -> ReserveTable:
     """Read a table from its bytes. It may have several arms."""
-    return load_reserves(as_file(name, content), LogOptions(), arms=True).table(name)
+    return load_reserves(MemoryFile(name, data=content), LogOptions(), arms=True).table(name)
 
 
 def segment_columns(steps: Steps) -> list[str]:
@@ -129,7 +125,7 @@ def serve(steps: Steps, state: JobState, changes_from: bytes | None = None) -> J
     old, more = content_of(FLOORS), {}
     if path := floors_file(steps):
         export = steps["export-prebid"]
-        exported = export_prebid(as_file(FLOORS, files[FLOORS]), **export.keywords)
+        exported = export_prebid(read_arms(FLOORS, files[FLOORS]).frame, **export.keywords)
         files[path], more = file_bytes(exported), export.files(exported, "output")
         if digest(files[path]) != state.served.get(path):
             steps.ended(exported.report)
@@ -160,7 +156,7 @@ def edited_files(state: JobState) -> list[str]:
 
 def _changes(steps: Steps, old: bytes, new: bytes) -> dict[str, bytes]:
     step = steps["diff"]
-    found = diff(as_file("the last table", old), as_file(FLOORS, new), **step.keywords)
+    found = diff(read_arms(FLOORS, old).frame, read_arms(FLOORS, new).frame, **step.keywords)
     steps.ended(found.report)
     return step.files(found)
 

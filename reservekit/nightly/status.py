@@ -2,7 +2,6 @@
 
 import json
 import shlex
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import cast
@@ -11,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.views.statement import statement_page
-from reservekit.core.errors import InputError, first_few, quoted
+from reservekit.core.errors import InputError
 from reservekit.core.reports.job import JobStatus
 from reservekit.core.reports.live import MonitorReport
 from reservekit.core.reports.shared import WarningRecord
@@ -23,20 +22,19 @@ from reservekit.live.measurement.history import LiveHistory, load_history
 from reservekit.live.measurement.statement import statement_of
 from reservekit.logs.options import LogOptions, Period
 from reservekit.logs.reader import read_log
-from reservekit.market.policies.matching import NO_ROW, count_stars, match_rows
-from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
 from reservekit.market.policies.table import ReserveTable
+from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
 from reservekit.nightly import folder, serving
-from reservekit.nightly.folder import OVERRIDES, STATEMENT, UNDONE, JobState, content_of
+from reservekit.nightly.folder import OVERRIDES, STATEMENT, JobState, content_of
 from reservekit.nightly.reading import history_path
 from reservekit.nightly.steps import Steps
 
 _WHILE_HELD = {
     "paused": "The job is paused, so everyone gets the control's floors.",
-    "paused-itself": "The job has paused itself for losing money, so everyone gets the control's floors.",
+    "paused-itself": "The job paused itself after a loss, so everyone gets the control's floors.",
     "rolled-back": "The job is holding the table that it was rolled back to.",
     "edited": (
-        "A file that the job serves was edited by hand, so the job is leaving its files as they are. "
+        "A file that the job serves was edited by hand, so the job is leaving its files alone. "
         f"To keep a floor for good, put it in {OVERRIDES}."
     ),
 }
@@ -81,7 +79,7 @@ def _latest_warnings(steps: Steps) -> list[WarningRecord]:
 def statement_in(
     steps: Steps, options: JobOptions, state: JobState, history: LiveHistory, place: str = "."
 ) -> Statement:
-    """Return the job's statement for the period in `options`. Its advice names the job as `place`."""
+    """Return the job's statement for the period in `options`. Its advice calls the job `place`."""
     live = report["live"] if (report := _saved_report(steps, "monitor")) else None
     hold = state.hold and Hold(kind=state.hold, since=state.held_since or "")
     codes = {each["code"] for each in _latest_warnings(steps)}

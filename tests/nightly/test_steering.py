@@ -83,7 +83,7 @@ def test_a_rollback_holds_until_resume_and_the_rejected_table_stays_out(job):
 
 
 def test_with_no_earlier_table_a_rollback_changes_nothing(job):
-    with pytest.raises(UsageError, match="no earlier table"):  # noqa: PT012
+    with pytest.raises(UsageError, match="no earlier table"):
         for _ in range(4):
             before = job.served
             job.do("rollback")
@@ -105,7 +105,7 @@ def test_overrides_hold_in_every_arm_but_the_control_from_the_next_run(job):
     (job.job / "overrides.csv").unlink()
     job.do()
     assert all(
-        0 < floors[0] and floors[1] < 7
+        floors[0] > 0 and floors[1] < 7
         for arm, floors in floors_of(job).items()
         if arm != "control"
     )
@@ -129,7 +129,7 @@ def test_a_mistake_in_the_overrides_fails_the_night_and_not_a_pause(job):
     assert "misspelt-keys" in job.do()
     before = job.served
     (job.job / "overrides.csv").write_text("slot,pin\ntop,cheap\n")
-    with pytest.raises(InputError, match="overrides.csv"):
+    with pytest.raises(InputError, match="cheap"):
         job.night(3)
     assert (job.served, len(job.counts)) == (before, 3)
     job.do("pause")

@@ -15,8 +15,8 @@ from pathlib import Path
 import polars as pl
 
 from reservekit.artifacts.saved.tables import write_table
-from reservekit.live.overrides import PRICES
 from reservekit.core.errors import quoted, require
+from reservekit.live.overrides import PRICES
 from reservekit.logs.reader import Reading
 from reservekit.market.policies.policy import OnTop
 

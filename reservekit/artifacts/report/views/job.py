@@ -11,7 +11,7 @@ _STATES = {
     "running": "The job is running. It serves table {table} as {serve}.",
     "paused": "The job has been paused since {since}. Everyone gets the control's floors.",
     "paused-itself": "The job paused itself at {since}. Everyone gets the control's floors.",
-    "rolled-back": "The job was rolled back at {since}. It serves table {table} until it is resumed.",
+    "rolled-back": "The job was rolled back at {since}. It holds table {table} until resumed.",
     "edited": "The job has left its files alone since {since}, because one was edited by hand.",
 }
 
