@@ -148,7 +148,7 @@ def clear_loss(days: Sequence[DayRecord], after: float | None) -> str | None:
     if len(measured) < shortest or any(each.gain >= 0 for each in measured[-shortest:]):
         return None
     for count, least in _TESTS_OF_LOSS:
-        total = running_total(measured[-count:], 1) if len(measured) >= count else None
+        total = running_total(measured[-count:], "each") if len(measured) >= count else None
         if total and total["lift"] and total["lift_ci95"] and total["lift_ci95"][1] < -least:
             lost = f"{-total['lift']:.1%} less than the control"
             return (
