@@ -125,7 +125,7 @@ def read_prices_by_key(
     `names` has the spellings of each price column, and the result uses the first. An empty price is
     NaN. Every other column that has a name is returned as text.
     """
-    if (source := _open(table, flatten(names))) is None or source.is_empty():
+    if (source := _open(table, flatten(names))) is None or not source.own_columns:
         return pl.DataFrame()
     if (block := _read_whole(source, limit)) is None:
         return pl.DataFrame()

@@ -39,10 +39,9 @@ def fitted_table(
     step, before = steps["optimize-single"], content_of(BEFORE)
     previous, own = folder.table_files(base).get(FLOORS, before), dict[str, object]()
     if previous is not None and previous != before:
-        max_change = (
-            step.keywords.get("max_change", _MAX_CHANGE) if max_change is None else max_change
-        )
-        own = {"previous": folder.table_folder(base) / FLOORS, "max_change": max_change}
+        usual = step.keywords.get("max_change", _MAX_CHANGE)
+        most = usual if max_change is None else max_change
+        own = {"previous": folder.table_folder(base) / FLOORS, "max_change": most}
         if steady_days is not None and steady_days < _WEEK:
             own["since"] = f"last-{steady_days}d"
     elif _has_floors():  # The first table must beat them, and may lie far from them.

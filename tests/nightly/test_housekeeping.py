@@ -85,7 +85,7 @@ def test_a_small_file_dated_a_year_ahead_changes_nothing(job, twin):
     stray = (
         job.days[2]
         .head(40)
-        .with_columns(pl.col("time") + timedelta(365), pl.col("auction_id") + 10**7)
+        .with_columns(pl.col("time") + timedelta(365), pl.col("auction_id") + 10**6)
     )
     job.send(367, stray)
     assert len(job.night(3)) == 1
@@ -96,7 +96,7 @@ def test_a_small_file_dated_a_year_ahead_changes_nothing(job, twin):
 
 
 def test_a_second_run_changes_no_served_file_and_keeps_the_changes(job):
-    job.night(3, job.play(3, prices=0.2))
+    job.night(3, job.play(3, prices=0.4, auctions=20_000))
     paths = [job.job / name for name in (*job.served, "changes.csv", "report.json", "history.json")]
     before = [(path.read_bytes(), path.stat().st_mtime_ns) for path in paths]
     job.do()
@@ -106,7 +106,7 @@ def test_a_second_run_changes_no_served_file_and_keeps_the_changes(job):
 
 @pytest.mark.parametrize("started", ["second-price"], indirect=True)
 def test_runs_on_parts_of_one_day_stay_within_the_cap(job):
-    before, day = job.read("floors.csv"), job.play(3, prices=0.1)
+    before, day = job.read("floors.csv"), job.play(3, prices=0.2, auctions=30_000)
     for part, rows in enumerate(day.iter_slices(day.height // 3 + 1)):
         job.send(3, rows, f"-{part}.csv")
         job.do()
@@ -140,4 +140,4 @@ def test_failed_fetches_of_the_floors_are_reported(job):
     log = job.play(3)
     failed = pl.Series(np.random.default_rng(0).random(2000) < 0.4).gather(log["auction_id"] % 2000)
     blank = [pl.when(~failed).then(name).alias(name) for name in ("arm", "floor")]
-    assert "missing-floors" in job.night(3, log.with_columns(blank))
+    assert "no-floors" in job.night(3, log.with_columns(blank))

@@ -20,7 +20,7 @@ def floors_of(job):
 def moved(job):
     """Run a night whose prices surely bring a new table."""
     before = job.served
-    job.night(3, job.play(3, prices=0.4))
+    job.night(3, job.play(3, prices=0.4, auctions=20_000))
     assert job.served != before
     return before
 
@@ -76,10 +76,15 @@ def test_a_rollback_holds_until_resume_and_the_rejected_table_stays_out(job):
     job.do()
     assert job.served == before
 
+
+def test_a_rolled_back_job_measures_and_then_goes_on_from_the_restored_table(job):
+    before, rejected = moved(job), job.served
     job.do("rollback")
-    before = job.served
-    assert "job-held" in job.night(4)
+    assert job.night(4, job.play(4, auctions=20_000))[-1] == "job-held"
     assert (job.served, len(job.counts)) == (before, 4)
+    job.do("resume")
+    job.night(5, job.play(5, auctions=20_000))
+    assert (job.served != rejected, job.state) == (True, "running")
 
 
 def test_with_no_earlier_table_a_rollback_changes_nothing(job):

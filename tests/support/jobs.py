@@ -17,9 +17,9 @@ SERVED = ("floors.csv", "floors.json", "arms.csv")
 class Job(AdServer):
     """Its logs are CSV files named by their day, and its config names them by a relative path."""
 
-    def __init__(self, kind, folder, auctions=2000, seed=0, **options):
+    def __init__(self, kind, folder, seed=0, **options):
         market = SecondPrice(0, sites=1) if kind == "second-price" else FirstPrice(0, slots=4)
-        super().__init__(market, folder, auctions, seed)
+        super().__init__(market, folder, 0, seed)
         self.kind, self.days = kind, {}
         self.send(0)
         options = {"by": market.by, "auction_type": kind, **options}
@@ -37,8 +37,9 @@ class Job(AdServer):
     def path(self, day, ending=".csv"):
         return self.logs / f"bids-{FIRST_DAY + timedelta(day)}{ending}"
 
-    def play(self, day, prices=1.0):
+    def play(self, day, prices=1.0, auctions=2000):
         """A day's log under what is being served. It is not delivered."""
+        self.auctions = auctions
         self.days[day] = self.serve(day, prices)[0]
         return self.days[day]
 

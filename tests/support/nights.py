@@ -114,7 +114,7 @@ class AdServer:
         names, labels, shares, floors = zip(*self.arms(), strict=True)
         segment = random.choice(len(market.traffic), count, p=market.traffic)
         arm = random.choice(len(names), count, p=shares)
-        columns = {"auction_id": day * count + np.arange(count), **market.keys[segment].to_dict()}
+        columns = {"auction_id": day * 10**7 + np.arange(count), **market.keys[segment].to_dict()}
         floor = np.array(floors)[arm, segment]
         if any(labels):
             start = np.datetime64(datetime.fromisoformat(str(FIRST_DAY + timedelta(day))), "ms")
