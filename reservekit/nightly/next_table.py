@@ -12,7 +12,7 @@ from reservekit.jobs.optimize_fpa import optimize_fpa
 from reservekit.jobs.optimize_single import optimize_single
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.jobs.tune_fpa import tune_fpa
+from reservekit.jobs.tune_fpa import saving, tune_fpa
 from reservekit.live.ledger.ledger import Ledger
 from reservekit.logs.next_steps import starting_floor
 from reservekit.logs.options import LogOptions

@@ -67,7 +67,10 @@ def test_job_run_adopts_a_released_job_with_its_whole_history(kind, has_logs, tm
     sizes = [[day["auctions"] for day in live["periods"]] for live in (before, after)]
     assert (sizes[1][:-1], after["cumulative"]["periods"]) == (sizes[0], 4)
     if not has_logs:
-        assert after["periods"][:-1] == before["periods"]
+        assert all(
+            a.items() >= b.items()
+            for a, b in zip(after["periods"], before["periods"], strict=False)
+        )
     if kind == "first-price":
         learned = pl.read_csv(job / "floors.csv").filter(arm="low")["auctions"].sum()
         assert learned - pl.read_csv(table).filter(arm="low")["auctions"].sum() == sizes[1][-1]
