@@ -29,7 +29,7 @@ def day_records(gains, noise=100.0, seed=0, is_sticky=False, is_exact=True):
         if gain is not None:
             own |= {"auctions": 9000, "control_auctions": 1000, "weight": 9000.0}
             own |= {"gain": gain + (0.0 if is_exact else errors.sum()), "baseline": 50 * noise}
-            own |= {"units": UNIT_BUCKETS, "errors": np.outer([1, 0], errors - errors.mean())}
+            own |= {"units": UNIT_BUCKETS, "errors": np.outer([1, -1], errors - errors.mean())}
         records.append(DayRecord(**own).as_one_day())
     return records
 

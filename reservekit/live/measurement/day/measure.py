@@ -115,7 +115,8 @@ def measure_day(facts: SharedFacts, blank: DayRecord) -> Passes[MeasuredDay | No
 
     def count(batch: Auctions) -> list[Floats]:
         side, bucket, terms = side_of(sides.arm(batch)), bucket_of(batch), rules.terms(batch)
-        in_fold, moment = bucket % FOLDS * segments + batch.segment, rules.moment(batch)
+        in_fold = np.where(side == Side.NEITHER, -1, bucket % FOLDS * segments + batch.segment)
+        moment = rules.moment(batch)
         places = (moment, moments), (bucket, UNIT_BUCKETS)
         if SKIPPED in labels:  # Prebid left these without floors on purpose.
             counted = label_codes(batch, {SKIPPED: 0}, 1) | (side != Side.NEITHER)
@@ -206,7 +207,8 @@ def _levels(
     def measure(batch: Auctions) -> Floats:
         weight, bucket = batch.weight, bucket_of(batch)
         earned = weight * rules.revenue_of(batch)[0] / in_segment(batch, bucket)
-        return sums_by(hour(batch, bucket), by_hour.size, (weight, earned)).reshape(2, FOLDS, -1)
+        place = np.where(rules.sides.arm(batch) == LEFT_OUT, -1, hour(batch, bucket))
+        return sums_by(place, by_hour.size, (weight, earned)).reshape(2, FOLDS, -1)
 
     if rules.day_length is not None:
         by_hour = hour_levels(np.array((yield Pass(measure))))
