@@ -96,6 +96,10 @@ class MissingColumnError(InputError):
         self.column, self.near = column, near
 
 
+class EmptyLogError(InputError):
+    """A log has no auctions at all, or none in the period that was asked for."""
+
+
 class ModelTableError(InputError):
     """A model's summary table was passed in place of the saved model or a reserve table.
 

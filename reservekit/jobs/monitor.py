@@ -4,17 +4,19 @@ import math
 import time
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import cast
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import verdict_on
-from reservekit.core.errors import InputError, require
+from reservekit.core.errors import EmptyLogError, require
 from reservekit.core.progress import announce
 from reservekit.core.reports.live import MonitorReport
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.tools import MonitorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.live.ledger.delivery import late_notice
 from reservekit.live.ledger.ledger import Ledger
 from reservekit.live.ledger.view import LedgerView
 from reservekit.live.measurement import warnings
@@ -84,6 +86,7 @@ def monitor(options: MonitorOptions) -> Result:
         warnings.stale_notice(last.end, time.time(), bool(growth) if has_past else None),
         *measured.flaws,
         *reading.notices,
+        *late_notice(stored.late_in(ledger) if ledger else {}),
         *(loaded.notices if loaded else ()),
     ]
     # A day that gained nothing may be older than the table, which its job has since replaced.
@@ -149,11 +152,13 @@ def _this_log(
         return None, read(options.logs), True
     ledger = Ledger.behind(options.logs, options.history).add(options.logs, log_options, kind)
     view = options.logs if isinstance(options.logs, LedgerView) else _named_auctions(ledger)
-    with suppress(InputError):
+    with suppress(EmptyLogError):
         return ledger, read(view), True
-    try:  # The ledger does not hold the logs' closed days, and leaves out their strays.
-        reading = read(options.logs)
-    except InputError:
+    # The ledger lacks the logs' closed days and leaves out strays, but a pipe cannot be reread.
+    is_pipe = any(path == "-" or Path(path).is_fifo() for path in ledger.last_delivery.paths)
+    try:
+        reading = read(view if is_pipe else options.logs)
+    except EmptyLogError:
         if options.period.is_open or not any(day.periods for day in stored.during(options.period)):
             raise
         return ledger, read(view, since="last-1d", until=None), False

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
 
-from reservekit.core.errors import InputError, first_few
+from reservekit.core.errors import EmptyLogError, InputError, first_few
 from reservekit.logs.options import AUTO, DAY, LogOptions, PathLike, Period
 from reservekit.logs.parse.column_names import TIME, folded
 from reservekit.logs.stores.files import LogFile, TimeSpan, hive_keys, prefetched
@@ -45,7 +45,7 @@ class FileChoice:
             return files
         kept, self.spans = within_by_path(files, self.period, time_col or "")
         if files and not kept:
-            raise InputError(
+            raise EmptyLogError(
                 f"by their paths, none of the log's {len(files):,} files lies in the period",
                 "Check --since and --until. For the log's own last week, pass --since last-7d.",
             )

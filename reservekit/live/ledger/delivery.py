@@ -203,7 +203,7 @@ class Deliverer:
             repeated=merge.repeated,
             too_late=sum(late.values()),
             stats=replace(read.stats, repeated_auctions=merge.repeated),
-            notices=(*read.notices, *_late_notice(late), *_stray_notice(before.days, days)),
+            notices=(*read.notices, *late_notice(late), *_stray_notice(before.days, days)),
         )
 
     def _is_copy_of_closed(self, source: Source, records: Mapping[str, LogRecord]) -> bool:
@@ -298,7 +298,7 @@ def _joined_facts(old: LogFacts | None, new: LogFacts) -> LogFacts:
     )
 
 
-def _late_notice(late: Mapping[float, int]) -> list[Notice]:
+def late_notice(late: Mapping[float, int]) -> list[Notice]:
     days = first_few([day_text(day) for day in sorted(late)])
     message = (
         f"{counted(sum(late.values()), 'auction')} of {days} came after the ledger had closed "

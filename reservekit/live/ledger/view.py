@@ -10,7 +10,13 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, mix_bits, run_numbers, run_starts, unmix_bits
-from reservekit.core.errors import InputError, MissingColumnError, first_few, quoted, require
+from reservekit.core.errors import (
+    EmptyLogError,
+    MissingColumnError,
+    first_few,
+    quoted,
+    require,
+)
 from reservekit.core.system import map_in_order
 from reservekit.live.ledger.days import Day, DayFile
 from reservekit.live.ledger.rows import OPTIONAL_COLUMNS, Clock, conformed
@@ -61,7 +67,7 @@ class LedgerView(KeptAuctions):
         ledger, delivery = self.ledger, self.ledger.last_delivery
         if ledger.facts is None or not self.days:
             names = first_few(delivery.named) or "it is empty"
-            raise InputError(
+            raise EmptyLogError(
                 f"the log has no auctions ({names})", "Check that the export finished."
             )
         period, days, worst = self._period(options.period)

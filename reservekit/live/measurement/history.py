@@ -19,7 +19,7 @@ import numpy as np
 
 from reservekit.artifacts.saved.envelope import Document, packed, seal, unpacked
 from reservekit.core.arrays import Floats, round_total
-from reservekit.core.errors import InputError
+from reservekit.core.errors import EmptyLogError
 from reservekit.core.reports.shared import Lift
 from reservekit.live.ledger.days import OPEN_DAYS, Day
 from reservekit.live.ledger.ledger import Ledger
@@ -83,7 +83,7 @@ class Measuring:
         if self.options.sample < 1 or self.options.trim:
             try:
                 reading = self.read(view)
-            except InputError:  # The sample has none of this day's auctions.
+            except EmptyLogError:  # The sample has none of this day's auctions.
                 return dated, whole
         if narrowed is not None:
             reading = replace(reading, log=narrowed(day, reading.log))
@@ -184,11 +184,11 @@ class LiveHistory:
         `narrowed` may leave some of a day's auctions out of its figures.
         """
         require_one_currency("the history", self.currency, ledger.currency)
-        records, closed = list(self.records), max(map(_start, self.closed), default=-math.inf)
+        records = list(self.records)
         for day in ledger.days:
             if day.is_stray:
                 records = [r for r in records if r.day != day.start or r.logged > day.auctions]
-            elif day.start > closed:
+            elif day.start > self._last_closed:
                 records = self._with_day(records, ledger, day, measuring, narrowed)
         records.sort(key=lambda each: (_start(each), each.first))
         history = replace(self, records=tuple(records), currency=self.currency or ledger.currency)
@@ -215,14 +215,18 @@ class LiveHistory:
         done = {r.delivery for r in own if (r.digest, r.settings) == (day.digest, settings)}
         parts = day.deliveries if by_delivery else {0}
         for delivery in sorted(parts - done):
+            backed = {digest for d in ledger.days for digest in (d.digest, *d.former_digests)}
             view = ledger.view([day], deliveries=[delivery] if delivery else None)
             record, reading = measuring.record(view, narrowed)
             new = StoredDay(**vars(record), digest=day.digest, delivery=delivery, settings=settings)
             old = [r for r in own if r.delivery == delivery or r.delivery not in parts]
-            others = [each for each in records if each not in old]
-            found = NewDay.of(reading, new, [*self.closed, *others])
-            if not any(found.overlaps(each) for each in self.closed if each.marks):
-                records = found.among(others) or records
+            unbacked = [each for each in records if each.digest not in backed]
+            found = NewDay.of(reading, new, [*self.closed, *unbacked])
+            is_closed = any(found.overlaps(each) for each in self.closed if each.marks)
+            if not is_closed and (place := found.place_among(unbacked)):
+                new, gone = place[0], [*old, *place[1]]
+                at = records.index(gone[0]) if gone else len(records)
+                records = [r for r in (*records[:at], new, *records[at:]) if r not in gone]
         return records
 
     def _closed_by(self, ledger: Ledger) -> "LiveHistory":
@@ -241,6 +245,22 @@ class LiveHistory:
             errors[month_of(day)] = as_stored(errors.get(month_of(day), _NO_ERRORS) + day.errors)
             closed.append(day)
         return LiveHistory(tuple(itertools.chain(*days)), tuple(closed), errors, self.currency)
+
+    def late_in(self, ledger: Ledger) -> dict[float, int]:
+        """Count by day the auctions that a ledger has just taken, too late for this history."""
+        counted = Counter[float | None]()
+        for each in self.closed:
+            counted[each.day] += each.logged
+        return {
+            day.start: day.auctions - counted[day.start]
+            for day in ledger.view().days
+            if ledger.last_delivery.new and ledger.deliveries in day.deliveries and day.timed
+            if day.start <= self._last_closed and day.auctions > counted[day.start]
+        }
+
+    @cached_property
+    def _last_closed(self) -> float:
+        return max(map(_start, self.closed), default=-math.inf)
 
     def growth_from(self, earlier: "LiveHistory") -> Counter[float | None]:
         """Count by day the auctions that this history has gained since an earlier one."""

@@ -49,10 +49,10 @@ class NewDay:
             found |= fingerprints(reading.log, known, hashes=_of_version_1)[0].found
         return cls(reading, replace(record, marks=own.sampled), found)
 
-    def among(self, others: Sequence[StoredDay]) -> list[StoredDay] | None:
-        """Return the records with this day in place of those that it overlaps.
+    def place_among(self, others: Sequence[StoredDay]) -> tuple[StoredDay, list[StoredDay]] | None:
+        """Return the record to store for this day, and the others that it replaces.
 
-        Return None if those have more auctions between them, each counted once.
+        Return None if those that it overlaps have more auctions between them, each counted once.
         """
         new, shared = self.record, [each for each in others if self.overlaps(each)]
         held = [each for each in shared if self._holds(each)]
@@ -61,15 +61,16 @@ class NewDay:
             return None
         if [each.logged for each in shared] == [new.logged] and not new.timed:
             new = replace(new, day=shared[0].day)  # Copying a file may have changed its date.
-        at = others.index(shared[0]) if shared else len(others)
-        return [each for each in (*others[:at], new, *others[at:]) if each not in shared]
+        return new, shared
 
     def overlaps(self, old: StoredDay) -> bool:
         """Test whether the day may have some of the auctions that a record has counted."""
         new, found = self.record, len(self.found.intersection(old.marks))
+        if not old.digest and self._is_alike(old, 2):
+            return True
         if not (new.timed and old.timed):
-            is_resent = self._is_alike(old, 1) or (not old.digest and self._is_alike(old, 2))
-            return is_resent or 2 * found >= max(len(set(old.marks)), 1)
+            is_corrected = self._is_alike(old, 1) and new.units == old.units and not new.delivery
+            return is_corrected or 2 * found >= max(len(set(old.marks)), 1)
         if new.first > old.last or new.last < old.first:
             return False
         # If the auctions were the same, a hash this low would be among the record's marks too.

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, without_name
-from reservekit.core.errors import InputError, require
+from reservekit.core.errors import EmptyLogError, InputError, require
 from reservekit.logs.file_choice import ANY_TIME, FileChoice
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.source import Request
@@ -98,7 +98,7 @@ def files_in_period(files: list[FilePlan], choice: FileChoice) -> tuple[list[Fil
 def empty_period_error(period: Period, extent: str = "") -> InputError:
     edges = (("from", period.since), ("before", period.until))
     asked = " and ".join(f"{word} {time_text(at)}" for word, at in edges if math.isfinite(at))
-    return InputError(
+    return EmptyLogError(
         f"the log has no auctions {asked}",
         f"{extent}An age such as 7d counts back from now, and last-7d from the log's own end.",
     )

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import without_name
-from reservekit.core.errors import InputError, counted, first_few, quoted, require
+from reservekit.core.errors import EmptyLogError, InputError, counted, first_few, quoted, require
 from reservekit.core.system import map_in_order
 from reservekit.logs.columns.guesses import resolve_feature_kind
 from reservekit.logs.columns.layout import FORMS, Layout, require_needs
@@ -107,7 +107,7 @@ def plan_alone(plan: LogPlan, file: FilePlan) -> FilePlan:
 
 def empty_log_error(files: Sequence[str], remedy: str) -> InputError:
     names = first_few(files) or "it is empty"
-    return InputError(f"the log has no auctions ({names})", remedy)
+    return EmptyLogError(f"the log has no auctions ({names})", remedy)
 
 
 def _sample_files(look: LogLook) -> tuple[dict[int, FileSample], dict[int, int]]:

@@ -18,7 +18,7 @@ from reservekit.live.measurement.overlap import StoredDay
 from reservekit.live.measurement.records import running_total
 from reservekit.logs.options import LogOptions, Period
 from reservekit.market.calendar import DAY
-from tests.support.live_logs import live_log
+from tests.support.live_logs import codes, live_log
 
 NEW_YEAR = 1_735_689_600.0
 
@@ -123,3 +123,7 @@ def test_nights_past_the_window_give_the_history_of_one_delivery(cli):
     shutil.rmtree("h.ledger")
     live("logs")
     assert Path("h.json").read_bytes() == saved
+    assert "too-late" not in Path("r.json").read_text()
+    more = days[0].with_columns(pl.col("auction_id") + 10**6)
+    result = reservekit.monitor(pl.concat([days[0], more]), history=json.loads(saved))
+    assert (result.model, "too-late" in codes(result)) == (json.loads(saved), True)

@@ -76,6 +76,16 @@ def test_logs_with_no_times_are_periods_even_if_their_ids_start_afresh(tmp_path,
         assert [each["gain"] for each in found] == pytest.approx(GAINS)
 
 
+@pytest.mark.parametrize("ledger", [False, True], ids=["json", "ledger"])
+@pytest.mark.parametrize("name", ["{}.csv", "bids-2025-03-0{}.csv", "bids-2025-03-03-{}.csv"])
+def test_untimed_logs_of_one_size_are_not_taken_for_corrections(tmp_path, name, ledger):
+    files = [tmp_path / name.format(number) for number in (3, 4)]
+    for day, file in zip(DAYS, files, strict=False):
+        day.drop("time").group_by("arm", maintain_order=True).head(500).write_csv(file)
+    found = after(*files, *files, history="none.json", ledger=ledger)["periods"]
+    assert sum(each["auctions"] + each["control_auctions"] for each in found) == 2000
+
+
 def test_a_user_who_stays_in_one_arm_is_one_draw_for_the_running_total():
     def width(**options):
         result = None
@@ -146,7 +156,7 @@ def version_1(*records):
     "records",
     [
         [(0, {}), (0, {"gain": 1.0, "marks": OTHER_MARKS})],
-        [(0, {"logged": 4000, "control_auctions": 1234, "marks": OTHER_MARKS[:8]})],
+        [(0, {"logged": 4000, "control_auctions": 1234, "marks": OTHER_MARKS})],
         [(0, {"logged": 2500, "gain": 1.0})],
     ],
     ids=["with other prices too", "doubled", "partly doubled"],
