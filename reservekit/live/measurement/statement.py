@@ -14,13 +14,13 @@ from reservekit.core.errors import counted
 from reservekit.core.reports.live import PeriodTotal, Prices, Verdict
 from reservekit.core.reports.statement import Action, Earned, Hold, Month, Statement
 from reservekit.core.warnings import Code
-from reservekit.live.measurement.history import LiveHistory
+from reservekit.live.measurement.history import LiveHistory, month_of
 from reservekit.live.measurement.records import DayRecord, running_total
 from reservekit.logs.options import Period
-from reservekit.market.calendar import is_moment, time_text
+from reservekit.market.calendar import DAY, is_moment, time_text
 
 _LONG_ENOUGH = 90  # After this many days with no answer, waiting is no longer the advice.
-_LATELY = 30
+_LATELY = 30  # In days.
 _DAYS_FOR_A_FORECAST = 7
 _NARROWING = 0.45  # The range narrows as the number of days to this power, a little under a half.
 _LEAST_NARROWING = 1.2  # A forecast needs the range to have narrowed this much in the latter half,
@@ -58,7 +58,7 @@ def statement_of(
         in_doubt, whole["certainty"] = True, "doubtful"
     records = history.during(period)
     total, dates = _earned(records, prices, in_doubt), list(filter(None, map(_date, records)))
-    action, advice = _advice(everything, whole, verdict, hold, str(Code.STALE_LOG) in warnings)
+    action, advice = _advice(history, whole, verdict, hold, str(Code.STALE_LOG) in warnings)
     has_command = action in ("rollback", "pause", "resume")
     statement: Statement = {
         "first_day": min(dates, default=None),
@@ -75,7 +75,7 @@ def statement_of(
     if has_command or action == "look":
         verb = action if has_command else "status"
         statement["command"] = f"reservekit job {verb} {shlex.quote(folder)}"
-    is_present = bool(records) and records[-1] is everything[-1]
+    is_present = bool(records) and records[-1].day == everything[-1].day
     statement["headline"] = headline_of(
         statement,
         is_whole=len(records) == len(everything),
@@ -113,7 +113,7 @@ def _months(records: Sequence[DayRecord], prices: Prices, in_doubt: bool) -> Ite
     """Yield the undated logs if there are any, and then every month from the first to the last."""
     by_month = defaultdict(list)
     for record in records:
-        by_month[(_date(record) or "")[:7]].append(record)
+        by_month[month_of(record)].append(record)
     if undated := by_month.pop("", None):
         yield {"month": None, "days": None, **_earned(undated, prices, in_doubt)}
     if by_month:
@@ -123,7 +123,7 @@ def _months(records: Sequence[DayRecord], prices: Prices, in_doubt: bool) -> Ite
 
 
 def _advice(
-    records: Sequence[DayRecord],
+    history: LiveHistory,
     whole: Earned,
     verdict: Verdict | None,
     hold: Hold | None,
@@ -147,19 +147,19 @@ def _advice(
         return "look", f"{ask}, because no recent log has reached it."
     if whole["certainty"] == "doubtful":
         return "look", f"{ask}, because it warns that these figures may be wrong."
-    if verdict == "unmeasured" and records:
+    if verdict == "unmeasured" and history.periods:
         return "look", f"{ask}, because its latest logs do not show what the floors earn."
     if whole["certainty"] == "unmeasured":
         return "wait", "Wait for a day of traffic that has run both with the floors and without."
-    measured = [each for each in records if each.weight > 0]
     # A slow loss may escape the nightly test, and an old gain would hide it in the total.
-    lately = certainty_of(running_total(measured[-_LATELY:], "each"))
+    lately = certainty_of(running_total(history.during(Period(last=_LATELY * DAY)), "each"))
     if lately == "loss" and whole["certainty"] != "loss":
-        return "look", f"{ask}. The floors have lost money over the last month or so."
+        return "look", f"{ask}. The floors have lost money over the last {_LATELY} days."
     if whole["certainty"] == "gain":
         return "keep", "Keep the floors. Since the start, they have almost certainly gained money."
     if whole["certainty"] == "loss":
         return "look", f"{ask}. The floors have lost money in all, though no loss shows now."
+    measured = [each for each in history.periods if each.weight > 0]
     more = days_to_tell(measured)
     if len(measured) >= _LONG_ENOUGH and (more is None or more > _LONG_ENOUGH):
         span = counted(len(measured), "day" if _date(measured[0]) else "period")

@@ -43,6 +43,16 @@ def test_each_month_is_the_sum_of_its_days_worked_out_by_hand(spring, prices, pe
     assert json.loads(json.dumps(statement, allow_nan=False))["currency"] == "EUR"
 
 
+def test_closed_months_keep_their_money_and_their_range(tmp_path):
+    days = [live_log(0, 400, 0.8, day=day) for day in range(0, 100, 2)]
+    result = reservekit.monitor(pl.concat(days), history=str(tmp_path / "history.json"))
+    assert (history := load_history(result.model)).closed
+    march = statement_of(history, Period(), "each", None, None)["months"][0]
+    alone = reservekit.monitor(pl.concat(days[:15])).report["live"]["cumulative"]
+    assert (march["days_measured"], march["money"]) == (15, pytest.approx(alone["money"]))
+    assert march["money_ci95"] == pytest.approx(alone["money_ci95"], rel=0.01)
+
+
 def test_since_and_until_change_the_headline_of_monitor(spring):
     days, whole = spring
 
@@ -98,7 +108,14 @@ GAIN, LOSS, NOISE = [200] * 40, [-200] * 40, [10, -10] * 5
         (LOSS, "losing", {}, "rollback", "rollback", "lost about 8,000 EUR"),
         (LOSS, "unclear", {}, "look", "status", "no loss shows now"),
         ([*GAIN, -500], "losing", {}, "rollback", "rollback", "but the latest days show a loss"),
-        (GAIN * 3 + [-90] * 30, "gaining", {}, "look", "status", "lost money over the last month"),
+        (
+            GAIN * 3 + [-90] * 30,
+            "gaining",
+            {},
+            "look",
+            "status",
+            "lost money over the last 30 days",
+        ),
         ([None] * 3, "unmeasured", {}, "look", "status", "Nothing could be measured from 3 to 5"),
         (GAIN, "gaining", {"until": "2025-01-01"}, "keep", None, "no days on record"),
         (GAIN, "gaining", {"warnings": ["stale-log"]}, "look", "status", "no recent log"),
