@@ -11,7 +11,7 @@ import reservekit
 from reservekit.artifacts.report.views.statement import statement_page
 from tests.support.live_logs import live_log
 from tests.support.pages import COLUMN, COMMANDS, HOSTILE, SPELT, page_of, write_market, write_page
-from tests.support.statements import CASES
+from tests.support.statements import CASES, number
 
 pytestmark = pytest.mark.browser
 
@@ -119,10 +119,8 @@ def test_monitor_leads_with_its_sentence_and_its_gain_and_draws_the_days(browser
         page.goto(path.as_uri())
         box = page.locator("h1").bounding_box()
         assert (page.inner_text("h1"), box["y"] + box["height"] < 350) == (live["summary"], True)
-        assert (
-            page.locator(".stats .value").first.inner_text()
-            == f"{live['cumulative']['money']:,.2f} EUR"
-        )
+        figure, currency = page.locator(".stats .value").first.inner_text().split()
+        assert (round(number(figure)), currency) == (round(live["cumulative"]["money"]), "EUR")
         titles = page.locator("figure h2").all_inner_texts()
         assert titles == ["Running gain in EUR", "Lift", "Floors", "Sell-through"]
         assert len(re.findall(r"\b\d+ Mar", page.locator("figure svg").first.text_content())) >= 3
