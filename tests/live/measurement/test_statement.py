@@ -46,7 +46,8 @@ def test_each_month_is_the_sum_of_its_days_worked_out_by_hand(spring, prices, pe
 def test_closed_months_keep_their_money_and_their_range(tmp_path):
     days = [live_log(0, 400, 0.8, day=day) for day in range(0, 100, 2)]
     result = reservekit.monitor(pl.concat(days), history=str(tmp_path / "history.json"))
-    assert (history := load_history(result.model)).closed
+    history = load_history(result.model)
+    assert history.closed
     march = statement_of(history, Period(), "each", None, None)["months"][0]
     alone = reservekit.monitor(pl.concat(days[:15])).report["live"]["cumulative"]
     assert (march["days_measured"], march["money"]) == (15, pytest.approx(alone["money"]))
