@@ -135,9 +135,8 @@ def tune_fpa(options: TuneOptions) -> Result:
         before = Ledger.behind(logs, given)
         ledger = before.add(logs, log_options, "first-price")
         experiment = in_currency(experiment, ledger.currency)
-        journal = (
-            _journal_for(saved, before, ledger) if saved else Journal.begun(1, ledger.deliveries)
-        )
+        journal = _journal_for(saved, before, ledger) if saved else Journal.begun(1, ledger.deliveries)
+        journal = replace(journal, ledger=_name_of(ledger))
         saved = replace(saved or TunerState(experiment), journal=journal)
 
     if saved is None:
@@ -210,10 +209,14 @@ def _checkpoints(state: object) -> Checkpoints:
     return Checkpoints(_rounds_folder(state) if isinstance(state, str | os.PathLike) else None)
 
 
+def _name_of(ledger: Ledger) -> str:
+    return ledger.folder.name if ledger.folder else ""
+
+
 def _journal_for(saved: TunerState, before: Ledger, ledger: Ledger) -> Journal:
     """Return the journal to go on with, given the ledger before and after this run's logs."""
     if (journal := saved.journal) is not None:
-        is_lost = before.deliveries < journal.deliveries
+        is_lost = before.deliveries < journal.deliveries or _name_of(ledger) != journal.ledger
         return journal.without_ledger(ledger.deliveries) if is_lost else journal
     newest = max((day.start for day in ledger.days if not day.is_stray), default=None)
     experiment, logs = saved.experiment, saved.experiment.logs
@@ -271,6 +274,10 @@ def _replay(
     state = replace(state, prices=prices_of(reading))
     notices = [*delivery.notices, *tuning_report.placing_notices(placed, done.refusals)]
     found: Input = {**reading.summary, "auctions": sum(each.auctions for each in placed)}
+    first = next((day for day, own in zip(changed, placed, strict=True) if own.auctions), -math.inf)
+    # A new ledger also parses the files that were learned from before it. Those are not listed.
+    old = {name for name, (_, last) in delivery.span_of.items() if last is not None and last < first}
+    found["files"] = [name for name in found["files"] if name not in old]
     result = replace(result, state=state, input=found)
     if not matched:
         is_bare = 0 < sum(each.no_floor for each in placed) == found["auctions"]

@@ -82,7 +82,7 @@ def test_a_log_of_two_rounds_is_scored_as_two(states, random):
         assert each["against_control"]["lift"] == pytest.approx(np.divide(*counted(part)))
     before = states[2].report["learning"]["cumulative"]["gain"]
     assert learning["cumulative"]["gain"] - before == pytest.approx(
-        counted(early)[0] + counted(late)[0]
+        counted(pl.concat([early, late]))[0]
     )
     assert learning["cumulative"]["rounds"] == 3
 
@@ -272,7 +272,9 @@ def test_copies_of_one_page_s_sale_do_not_narrow_an_interval(states, random):
         return np.diff([*intervals, learning["arms"][0]["revenue_per_auction_ci95"]]).ravel()
 
     assert width(copies, unit_col="page") == pytest.approx(width(log), rel=0.15)
-    assert width(copies) == pytest.approx(width(log) / 3, rel=0.02)
+    lift, arm = width(copies) / width(log)
+    assert arm == pytest.approx(1 / 3, rel=0.02)
+    assert lift == pytest.approx(1 / 3, rel=0.05)  # Its price levels are fitted, and so vary too.
 
 
 def test_values_count_in_each_arm_and_lift_the_floors(states, random):

@@ -48,6 +48,7 @@ class Delivery:
     stats: ReadStats = field(default_factory=ReadStats)
     notices: tuple[Notice, ...] = ()
     spans: tuple[tuple[float, float], ...] = ()  # The first and last times of each named file.
+    span_of: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
     days: tuple[float, ...] = ()  # The starts of the days in those spans, open or closed.
 
     @property
@@ -105,7 +106,8 @@ class Deliverer:
                 delivery = self._merge(read, records, delivery)
             spans = [(each.first, each.last) for each in sources if each.rows and not each.file]
             self._note(wanted, sources, records)
-        spans += [(each.first, each.last) for each in records.values()]
+        delivery = replace(delivery, span_of={n: (r.first, r.last) for n, r in records.items()})
+        spans += delivery.span_of.values()
         self._remember({f.name: records[f.name] for f in files if not f.spool}, found)
         return self._with_days(
             delivery, [(a, b) for a, b in spans if a is not None and b is not None]

@@ -249,7 +249,8 @@ class _Placer:
         for number in np.unique(self.named[self.named > 0]).tolist():
             own = self.named == number
             fitted = self.explains(number)[own].sum()
-            if fitted >= _NEARLY_ALL * self.count[own & self.telling].sum() or all(
+            is_forgotten = in_doubt[own].any() and self.arms(number) is None
+            if is_forgotten or fitted >= _NEARLY_ALL * self.count[own & self.telling].sum() or all(
                 fitted >= _NEARLY_ALL * self.explains(other)[own].sum() for other in self.began
             ):
                 found[own & self.could_be(number)], is_named[own] = number, True
@@ -339,6 +340,8 @@ def placed_day(
     early = (placer.delivery <= journal.first_delivery) | (is_old & ~is_named)
     number_of = np.where(is_named, placer.named, found)
     spent = (early := early | ((number_of > 0) & (number_of < journal.counted_from))).copy()
+    for number in np.unique(placer.named[is_named & in_doubt]).tolist():
+        spent |= (placer.named == number) & in_doubt & (placer.arms(number) is None)
     arm, sound, kept = np.full(len(count), -1), found < 0, np.zeros(len(count), bool)
     for number in np.unique(found[found > 0]).tolist():
         own = found == number

@@ -74,7 +74,8 @@ class Journal:
     counted_from: int  # Earlier rounds were learned from with no journal, and take no evidence.
     settled: tuple[Evidence, ...] = ()
     days: tuple[tuple[float, str], ...] = ()  # The digest of each ledger day that has been seen.
-    first_delivery: int = 0  # The ledger's deliveries when the experiment began,
+    ledger: str = ""  # The name of the ledger's folder.
+    first_delivery: int = 0  # Its deliveries when the experiment began,
     deliveries: int = 0  # and at the latest run.
     closed_before: float | None = None
     doubt: Doubt = Doubt()

@@ -107,19 +107,17 @@ class Replay:
         `following` is the current experiment with this run's keys and settings. `live_round` is the
         round whose table is really being served, if that is known.
         """
-        before, refusals = self._journal.rounds, []
-        found: list[Evidence] = []
-        for day in changed:
-            found += (placed := self.placed(day)).evidence
-            refusals += [placed.refusal] if placed.refusal else []
-        rounds = self._with_evidence(changed, found)
+        before = self._journal.rounds
+        found = [self._evidence_on(day, tuner) for day in changed]
+        refusals = [refusal for _, refusal in found if refusal]
+        rounds = self._with_evidence(changed, [part for own, _ in found for part in own])
         altered = [new for old, new in zip(before, rounds, strict=True) if new != old]
         if altered and not self._can_replay(altered[0].number):
             return self.run(changed, tuner, following, live_round)
         known = {part for each in before for part in each.evidence}
         fresh = {part for each in altered for part in each.evidence} - known
         lessons = {}
-        for each in (r for r in rounds if altered and r.number >= altered[0].number):
+        for each in rounds[rounds.index(altered[0]) :] if altered else ():
             lessons[each.number], biased, refusal = self._matched(each, tuner)
             refusals += [refusal] if refusal and fresh & biased else []
             fresh -= biased
@@ -148,6 +146,13 @@ class Replay:
         journal = replace(self._journal, rounds=tuple(rounds))
         news = [each for each in matched if each is not None]
         return Replayed(experiment, journal, bool(altered), news, no_room, refusals)
+
+    def _evidence_on(self, day: float, tuner: Tuner) -> tuple[list[Evidence], InputError | None]:
+        """Return a day's evidence, or else the reason why that day is biased."""
+        evidence, refusal = (placed := self.placed(day)).evidence, placed.refusal
+        if evidence and not any(each.has_unsold for each in evidence):
+            refusal = self._matched(Round(self._current.round, evidence=tuple(evidence)), tuner)[2]
+        return [] if refusal else evidence, refusal
 
     def _with_evidence(self, changed: Sequence[float], found: Iterable[Evidence]) -> list[Round]:
         """Return the journal's rounds with the evidence of the `changed` days replaced."""
@@ -190,9 +195,14 @@ class Replay:
 
         evidence = tuple(each for each in own.evidence if self._table(each.round) is not None)
         refusal, sales_only = None, tuple(each for each in evidence if not each.has_unsold)
-        if sales_only and (refusal := match(sales_only).without_unsold()):
-            evidence = tuple(each for each in evidence if each.has_unsold)
-        return match(evidence) if evidence else None, set(own.evidence) - set(evidence), refusal
+        try:
+            # Days that are each too small to show a bias may show it together.
+            if sales_only and (refusal := match(sales_only).without_unsold()):
+                evidence = tuple(each for each in evidence if each.has_unsold)
+            matched = match(evidence) if evidence else None
+        except InputError as error:
+            matched, evidence, refusal = None, (), error
+        return matched, set(own.evidence) - set(evidence), refusal
 
     def _fold(
         self,

@@ -268,6 +268,9 @@ def _from_version_2(body: Document) -> TunerState:
     buckets, newest = unpacked(old["buckets"], (4, UNIT_BUCKETS)), int(old["newest"])
     total = DayRecord(
         **{name: float(old[name]) for name in ("gain", "baseline", "scale")},
+        auctions=round(buckets[2].sum()),
+        control_auctions=round(buckets[3].sum()),
+        weight=float(buckets[2].sum()),
         errors=buckets[:2],
         units=int(np.count_nonzero(buckets[2:], axis=1).min()),
         periods=int(old["rounds"]),

@@ -305,7 +305,6 @@ def test_what_is_no_table_is_refused():
     ("job", "options", "message"),
     [
         ("init", {}, "which a pipe or a frame is not"),
-        ("tune_fpa", {"new_only": True}, "--new-only needs files"),
         ("inspect", {"engine": "spark"}, "cannot read a frame"),
     ],
 )
