@@ -5,7 +5,8 @@ import os
 import shlex
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -35,44 +36,6 @@ from reservekit.exporters.exporter import exporter_module, exporters
 from reservekit.jobs.options.shared import require_codes
 from reservekit.jobs.options.signature import refuse_if_warned
 from reservekit.jobs.options.tools import JobOptions
-from reservekit.jobs.result import Result, Stream
-
-import itertools
-import os
-import shlex
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from functools import partial
-from contextlib import nullcontext
-from pathlib import Path
-from typing import Any, cast
-
-import click
-import polars as pl
-from click.core import ParameterSource
-
-import reservekit
-from reservekit.artifacts.report.document import json_bytes, warning_record
-from reservekit.artifacts.report.formatting import printable
-from reservekit.artifacts.report.verdicts import has_warning, was_kept
-from reservekit.artifacts.report.views.registry import view_of
-from reservekit.artifacts.saved.tables import write_table
-from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
-from reservekit.artifacts.write.spreadsheet_escape import escape_notice
-from reservekit.cli.config import drop_outranked
-from reservekit.cli.destinations import FRAMES, check_paths, protect_previous, same_file, take_paths
-from reservekit.cli.process import finish_regardless
-from reservekit.cli.show.display import MOST_ROWS, progress_shown, show_table
-from reservekit.cli.show.terminal import is_terminal, say, say_warning
-from reservekit.core.errors import GuardrailError, OutputError, require
-from reservekit.core.options import Options
-from reservekit.core.reports.live import InitReport, JobSetup
-from reservekit.core.reports.shared import Report, WarningRecord
-from reservekit.core.warnings import Code, current_codes
-from reservekit.exporters.exporter import exporter_module, exporters
-from reservekit.jobs.options.shared import require_codes
-from reservekit.jobs.options.signature import refuse_if_warned
 from reservekit.jobs.result import Result, Stream
 
 _TABLES_READ = ("reserves", "min_reserves", "control_reserves", "overrides", "old", "new")

@@ -135,7 +135,9 @@ def tune_fpa(options: TuneOptions) -> Result:
         before = Ledger.behind(logs, given)
         ledger = before.add(logs, log_options, "first-price")
         experiment = in_currency(experiment, ledger.currency)
-        journal = _journal_for(saved, before, ledger) if saved else Journal.begun(1, ledger.deliveries)
+        journal = (
+            _journal_for(saved, before, ledger) if saved else Journal.begun(1, ledger.deliveries)
+        )
         journal = replace(journal, ledger=_name_of(ledger))
         saved = replace(saved or TunerState(experiment), journal=journal)
 
@@ -274,9 +276,11 @@ def _replay(
     state = replace(state, prices=prices_of(reading))
     notices = [*delivery.notices, *tuning_report.placing_notices(placed, done.refusals)]
     found: Input = {**reading.summary, "auctions": sum(each.auctions for each in placed)}
-    first = next((day for day, own in zip(changed, placed, strict=True) if own.auctions), -math.inf)
+    first = next((day for day, own in zip(changed, placed, strict=True) if own.evidence), -math.inf)
     # A new ledger also parses the files that were learned from before it. Those are not listed.
-    old = {name for name, (_, last) in delivery.span_of.items() if last is not None and last < first}
+    old = {
+        name for name, (_, last) in delivery.span_of.items() if last is not None and last < first
+    }
     found["files"] = [name for name in found["files"] if name not in old]
     result = replace(result, state=state, input=found)
     if not matched:

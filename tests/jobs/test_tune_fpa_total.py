@@ -50,7 +50,13 @@ def test_the_tuner_and_monitor_agree(tmp_path, kind, new_only):
     for day in range(2):
         table = state.table
         path = LOGS[kind](table, day, tmp_path)
-        history = reservekit.monitor(path, history=history or tmp_path / "h.json", reserves=table, by=by, auction_type="first-price")
+        history = reservekit.monitor(
+            path,
+            history=history or tmp_path / "h.json",
+            reserves=table,
+            by=by,
+            auction_type="first-price",
+        )
         state = reservekit.tune_fpa(tmp_path if new_only else path, state=state, new_only=new_only)
         learning, live = state.report["learning"], history.report["live"]
         assert learning["against_control"]["lift"] == pytest.approx(live["lift"])

@@ -250,8 +250,12 @@ class _Placer:
             own = self.named == number
             fitted = self.explains(number)[own].sum()
             is_forgotten = in_doubt[own].any() and self.arms(number) is None
-            if is_forgotten or fitted >= _NEARLY_ALL * self.count[own & self.telling].sum() or all(
-                fitted >= _NEARLY_ALL * self.explains(other)[own].sum() for other in self.began
+            if (
+                is_forgotten
+                or fitted >= _NEARLY_ALL * self.count[own & self.telling].sum()
+                or all(
+                    fitted >= _NEARLY_ALL * self.explains(other)[own].sum() for other in self.began
+                )
             ):
                 found[own & self.could_be(number)], is_named[own] = number, True
         if (rest := self.in_arm & ~is_named).any():
