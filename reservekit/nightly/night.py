@@ -77,6 +77,8 @@ def _serve_next_table(
     base = state.table if is_new_day else state.base
     if state.hold is None and inputs != state.inputs:
         if steps.first_price:
+            if ledger.facts and (ledger.facts.preset_name or "").startswith("prebid"):
+                serving.require_servable_keys(steps)
             made = tuned_table(steps, ledger, state.table if state.rejected else None)
         else:
             made = fitted_table(steps, ledger, base, options.max_change, steady_days)

@@ -1,16 +1,21 @@
 """Writes and publishes the files that the ad server reads, from the job's table and state."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import polars as pl
 
+from reservekit.artifacts.prebid.targets import TARGETS
 from reservekit.artifacts.write.atomic import Outputs
 from reservekit.core.arrays import Floats
+from reservekit.core.errors import UsageError, quoted
 from reservekit.exporters.prebid.export import export_prebid, file_bytes
+from reservekit.exporters.prebid.options import PrebidOptions
 from reservekit.jobs.diff import diff
 from reservekit.jobs.options.shared import PriceRange
 from reservekit.jobs.publish import publish
@@ -20,13 +25,13 @@ from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.jobs.steps.serving import load_minimums
 from reservekit.live.overrides import Overrides, load_overrides
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.column_names import split_names
+from reservekit.logs.parse.column_names import folded, split_names
 from reservekit.logs.stores.files import MemoryFile
 from reservekit.market.limits import Limits
 from reservekit.market.policies.table import ReserveTable
 from reservekit.nightly import folder
 from reservekit.nightly.folder import ARMS, BEFORE, FLOORS, OVERRIDES, JobState, content_of, digest
-from reservekit.nightly.steps import Step, Steps, table_bytes
+from reservekit.nightly.steps import CONFIG, Step, Steps, table_bytes
 from reservekit.solvers.guardrails import held_to_minimums
 
 CONTROL = "control"
@@ -99,6 +104,38 @@ def control_alone(table: ReserveTable) -> ReserveTable:
     return replace(control, frame=control.frame.with_columns(arm=pl.lit(CONTROL), share=1.0))
 
 
+def _fields(steps: Steps, keys: Sequence[str]) -> dict[str, list[str]]:
+    """Return the export's `field` and `custom_field` for a table with these keys.
+
+    A key that was added to `by`, and that Prebid has no field for, becomes a field of the page's.
+    """
+    options = PrebidOptions.of({**steps["export-prebid"].keywords, "reserves": FLOORS})
+    pairs = {folded(pair.rpartition("=")[0]): pair for pair in options.field}
+    known = {*pairs, *map(folded, [*TARGETS[options.target].fields, *options.custom_field])}
+    return {
+        "field": [pairs[folded(key)] for key in keys if folded(key) in pairs],
+        "custom_field": [*options.custom_field, *(key for key in keys if folded(key) not in known)],
+    }
+
+
+def require_servable_keys(steps: Steps) -> None:
+    """Refuse a key in `by` that Prebid would not know, since it then rejects the whole file."""
+    if floors_file(steps) is None:
+        return
+    export, by = steps["export-prebid"].keywords, segment_columns(steps)
+    custom = _fields(steps, by)["custom_field"]
+    if custom != list(cast(Sequence[str], export.get("custom_field", ()))):
+        remedy = (
+            "First define it on the page, in floors.additionalSchemaFields. Then put "
+            f"`custom-field = {json.dumps(custom)}` under [export-prebid] in {CONFIG}."
+        )
+        is_page = export.get("target", "js") == "js"
+        raise UsageError(
+            f"Prebid has no field for the key {quoted(custom[-1])}, and would reject the floors",
+            remedy if is_page else "Take it out of `by`.",
+        )
+
+
 def tables_to_serve(steps: Steps, state: JobState) -> dict[str, bytes]:
     """Return the job's tables as they are to be served now: paused, or with the overrides."""
     files = folder.table_files(state.table)
@@ -124,8 +161,8 @@ def serve(steps: Steps, state: JobState, changes_from: bytes | None = None) -> J
         return state.saved()
     old, more = content_of(FLOORS), {}
     if path := floors_file(steps):
-        export = steps["export-prebid"]
-        exported = export_prebid(read_arms(FLOORS, files[FLOORS]).frame, **export.keywords)
+        export, table = steps["export-prebid"], read_arms(FLOORS, files[FLOORS])
+        exported = export_prebid(table.frame, **{**export.keywords, **_fields(steps, table.keys)})
         files[path], more = file_bytes(exported), export.files(exported, "output")
         if digest(files[path]) != state.served.get(path):
             steps.ended(exported.report)

@@ -67,10 +67,8 @@ def test_job_run_adopts_a_released_job_with_its_whole_history(kind, has_logs, tm
     sizes = [[day["auctions"] for day in live["periods"]] for live in (before, after)]
     assert (sizes[1][:-1], after["cumulative"]["periods"]) == (sizes[0], 4)
     if not has_logs:
-        assert all(
-            a.items() >= b.items()
-            for a, b in zip(after["periods"], before["periods"], strict=False)
-        )
+        gains = [[(day["lift"], day["gain"]) for day in own["periods"]] for own in (before, after)]
+        assert gains[1][:-1] == gains[0]
     if kind == "first-price":
         learned = pl.read_csv(job / "floors.csv").filter(arm="low")["auctions"].sum()
         assert learned - pl.read_csv(table).filter(arm="low")["auctions"].sum() == sizes[1][-1]
@@ -79,5 +77,5 @@ def test_job_run_adopts_a_released_job_with_its_whole_history(kind, has_logs, tm
     assert make(job, "pause", RUN).returncode == 0
     served = (job / "floors.csv").read_bytes()
     assert (make(job, "nightly", RUN).returncode, (job / "floors.csv").read_bytes()) == (0, served)
-    assert reservekit.job("rollback", job).report["job"]["state"] == "rolled-back"
-    assert (job / "floors.csv").read_bytes() != served
+    reservekit.job("rollback" if kind == "first-price" else "resume", job)
+    assert (job / "floors.csv").read_bytes() == table

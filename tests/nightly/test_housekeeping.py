@@ -3,7 +3,6 @@
 import gzip
 from datetime import timedelta
 
-import numpy as np
 import polars as pl
 import pytest
 
@@ -136,8 +135,7 @@ def test_a_line_cut_short_is_set_aside_and_many_stop_the_night(job):
     assert job.result.report["job"]["last_error"] is None
 
 
-def test_failed_fetches_of_the_floors_are_reported(job):
-    log = job.play(3)
-    failed = pl.Series(np.random.default_rng(0).random(2000) < 0.4).gather(log["auction_id"] % 2000)
-    blank = [pl.when(~failed).then(name).alias(name) for name in ("arm", "floor")]
-    assert "no-floors" in job.night(3, log.with_columns(blank))
+def test_failed_fetches_of_the_floors_are_reported(job, monkeypatch):
+    arms = [(name, label, 0.6 * share, floors) for name, label, share, floors in job.arms()]
+    monkeypatch.setattr(job, "arms", lambda: [*arms, ("failed", "", 0.4, 0 * arms[0][3])])
+    assert job.night(3) == ["no-floors"]

@@ -270,3 +270,42 @@ def test_every_change_is_published_once(job, tmp_path):
     changed = (site / "floors.csv").stat().st_mtime_ns
     job.do()
     assert (site / "floors.csv").stat().st_mtime_ns == changed
+
+
+def test_a_key_that_prebid_would_not_know_is_refused_before_anything_is_learned(cli, tmp_path):
+    def day(number, *served):
+        path, date = f"logs/{number}.jsonl", f"2026-01-0{number}"
+        assert (
+            cli(
+                "generate",
+                "--scenario",
+                "prebid",
+                "--auctions",
+                600,
+                "--date",
+                date,
+                *served,
+                "-o",
+                path,
+            ).code
+            == 0
+        )
+
+    (tmp_path / "logs").mkdir()
+    day(1)
+    assert cli("init", "logs", "--dir", "job", "--by", "adUnitCode").code == 0
+    assert cli("job", "run", "job").code == 0
+    day(2, "--reserves", "job/floors.json")
+    config, state = tmp_path / "job/reservekit.toml", tmp_path / "job/tuner.json"
+    text, before = config.read_text(), state.read_bytes()
+    config.write_text(text.replace('"adUnitCode"]', '"adUnitCode", "currency"]'))
+    ran = cli("job", "run", "job")
+    assert (ran.code, 'custom-field = ["currency"]' in ran.err, state.read_bytes()) == (
+        2,
+        True,
+        before,
+    )
+    config.write_text(text.replace('"adUnitCode"]', '"adUnitCode", "mediaType"]'))
+    assert cli("job", "run", "job").code == 0
+    assert "mediaType" in (tmp_path / "job/floors.json").read_text()
+    assert cli("job", "rollback", "job").code == 0
