@@ -123,6 +123,13 @@ def test_a_control_that_changes_size_during_the_day_is_no_gain_or_loss(change):
     assert found.table["lift"].abs().max() < 0.07
 
 
+def test_thin_segments_whose_control_is_larger_where_prices_are_low_show_no_gain():
+    shape = {"prices": np.linspace(0.2, 5, 2000), "control": np.linspace(0.6, 0.05, 2000)}
+    log = live_log(1, 20_000, floor=1e-6, slots=2000, **shape)
+    low, high = live(log, by="slot")["lift_ci95"]
+    assert by_hand(log)[0] > 0.3 and -0.06 < low < 0 < high < 0.06
+
+
 def test_a_pause_on_thin_days_is_no_gain_or_loss_either():
     days = (dear_evenings(5, 500, day=day, control=0.1) for day in range(30))
     low, high = live(paused(pl.concat(days), HOUR > 15))["lift_ci95"]

@@ -28,7 +28,7 @@ _SOME, _LEAST_UNDER = 0.05, 10  # The share and number of low control bids that 
 def all_sold(totals: Floats, least: int = _ENOUGH_TO_MISS_SOME) -> bool:
     """Test whether every auction with floors sold, given each `Sum` of those auctions."""
     count, weight, _, sold, floor, _ = totals
-    return bool(count >= least and floor and np.isclose(sold, weight, rtol=1e-12))
+    return bool(count >= least and floor and np.isclose(sold, weight, rtol=1e-12, atol=0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ by the levels of the auctions that had floors, that is their *baseline*, and the
 earned beyond it. Where every level is the same, this compares the two sides' plain means.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,7 @@ from reservekit.live.measurement.day.bias import BiasEvidence, blank_counts, evi
 from reservekit.live.measurement.day.levels import FOLDS, hour_levels, segment_levels
 from reservekit.live.measurement.day.passes import Pass, Passes
 from reservekit.live.measurement.day.revenue import LoggedRevenue, fitted
-from reservekit.live.measurement.day.strata import SLOTS, Strata
+from reservekit.live.measurement.day.strata import SLOTS, Strata, is_lopsided
 from reservekit.live.measurement.lifts import UNIT_BUCKETS, Side, Sum, bucket_of, side_of, sums_by
 from reservekit.live.measurement.records import DayRecord
 from reservekit.live.saved import as_stored, ten_digits
@@ -118,10 +119,9 @@ def measure_day(facts: SharedFacts, blank: DayRecord) -> Passes[MeasuredDay | No
         in_fold = np.where(side == Side.NEITHER, -1, bucket % FOLDS * segments + batch.segment)
         moment = rules.moment(batch)
         places = (moment, moments), (bucket, UNIT_BUCKETS)
-        if SKIPPED in labels:  # Prebid left these without floors on purpose.
-            counted = label_codes(batch, {SKIPPED: 0}, 1) | (side != Side.NEITHER)
-        else:
-            counted = batch.weight > 0
+        counted = batch.weight > 0
+        if SKIPPED in labels and SKIPPED not in (sides.labels or ()):
+            counted &= label_codes(batch, {SKIPPED: 0}, 1) == 1  # They lack floors on purpose.
         return [
             sums_by(side * segments + batch.segment, len(Side) * segments, terms),
             sums_by(in_fold, FOLDS * segments, terms[Sum.WEIGHT : Sum.SOLD]),
@@ -135,20 +135,11 @@ def measure_day(facts: SharedFacts, blank: DayRecord) -> Passes[MeasuredDay | No
     by_segment, by_time = by_segment.reshape(len(Sum), -1, segments), by_time.reshape(3, -1, SLOTS)
     sizes = by_segment[Sum.AUCTIONS].copy()
     strata = Strata.of(by_time[:2], sizes[:2], by_bucket.reshape(3, -1)[:2], facts.keys)
-    shape = len(sides.arms), strata.shape[0] * strata.shape[1]
-    most = max(3 * shape[0] * shape[1] * UNIT_BUCKETS, 4 * strata.shape[0] * segments)
-    facts.require_memory(_BYTES_IN_A_SUM * most, "a sum for each arm and part of a day")
     level = yield from _levels(rules, by_fold.reshape(2, FOLDS, -1), facts.keys)
-
-    def compare(batch: Auctions) -> list[Floats]:
-        arm, bucket, terms = sides.arm(batch), bucket_of(batch), rules.terms(batch)
-        cell = np.where(arm == LEFT_OUT, -1, arm * shape[1] + rules.stratum(batch, strata))
-        own = terms[Sum.AUCTIONS], terms[Sum.REVENUE], batch.weight * level(batch, bucket)
-        place, cells = np.maximum(cell * UNIT_BUCKETS + bucket, -1), shape[0] * shape[1]
-        return [sums_by(cell, cells, terms), sums_by(place, cells * UNIT_BUCKETS, own)]
-
-    sums, by_user = yield Pass(compare)
-    sums, by_user = sums.reshape(-1, *shape), by_user.reshape(3, *shape, UNIT_BUCKETS)
+    sums, by_user = yield from _compared(facts, rules, strata, level)
+    if segments > 1 and is_lopsided(*_by_side(by_user)[::2]):
+        strata = strata.by_every_segment(sizes[:2])
+        sums, by_user = yield from _compared(facts, rules, strata, level)
     evidence = yield from evidence_of(
         sides,
         facts.first_price,
@@ -167,6 +158,26 @@ def measure_day(facts: SharedFacts, blank: DayRecord) -> Passes[MeasuredDay | No
     served = np.array([by_time[:2].sum(axis=(0, 1)), by_time[Side.NEITHER].sum(axis=0)])
     missed = int(no_floors)
     return MeasuredDay(record, labels, rules, strata, sums, by_arm, sizes, served, missed, evidence)
+
+
+def _compared(
+    facts: SharedFacts, rules: DayRules, strata: Strata, level: Callable[[Auctions, Ints], Floats]
+) -> Passes[tuple[Floats, Floats]]:
+    """Return each `Sum` by arm and stratum, and the weight, revenue and level by bucket too."""
+    shape = len(rules.sides.arms), math.prod(strata.shape)
+    cells = math.prod(shape)
+    most = max(3 * cells * UNIT_BUCKETS, 4 * strata.shape[0] * len(strata.classes))
+    facts.require_memory(_BYTES_IN_A_SUM * most, "a sum for each arm and part of a day")
+
+    def measure(batch: Auctions) -> list[Floats]:
+        arm, bucket, terms = rules.sides.arm(batch), bucket_of(batch), rules.terms(batch)
+        cell = np.where(arm == LEFT_OUT, -1, arm * shape[1] + rules.stratum(batch, strata))
+        own = terms[Sum.WEIGHT], terms[Sum.REVENUE], batch.weight * level(batch, bucket)
+        place = np.maximum(cell * UNIT_BUCKETS + bucket, -1)
+        return [sums_by(cell, cells, terms), sums_by(place, cells * UNIT_BUCKETS, own)]
+
+    sums, by_user = yield Pass(measure)
+    return sums.reshape(-1, *shape), by_user.reshape(3, *shape, UNIT_BUCKETS)
 
 
 def require_few(labels: list[str]) -> None:
@@ -233,7 +244,7 @@ def odds_of(by_side: Floats) -> Floats:
 def _record(blank: DayRecord, sums: Floats, by_user: Floats) -> DayRecord:
     """Fill in a day's record from sums by side and stratum.
 
-    `by_user` has the number, revenue and level of the auctions, with an axis for users' buckets.
+    `by_user` has the weight, revenue and level of the auctions, with an axis for users' buckets.
     """
     counted = sums[Sum.WEIGHT].all(axis=0)
     sums, (sizes, revenues, levels) = sums[..., counted], by_user[:, :, counted]

@@ -2,8 +2,8 @@
 
 Floors are compared only with the control of their own stratum. Most days are one stratum. A day is
 divided between the rounds that its labels name, at the times when the control's share changed, as
-at a pause, and between segments that give the control different shares. Only counts of auctions
-decide this, and never what they earned.
+at a pause, and between segments that give the control different shares. Segments that are too
+thin to show their share stay together, unless one side then has clearly dearer traffic.
 """
 
 import itertools
@@ -20,7 +20,9 @@ SLOTS = 144
 _CHANGE = 20.0  # The likelihood-ratio statistic beyond which the share has changed.
 _UNEVEN = 4.0  # The standard deviations beyond which groups' shares differ.
 _LEAST_EXPECTED = 10  # The auctions that a group should expect on its smaller side.
+_ERRORS, _LEAST_GAP = 5.0, 0.05  # The least gap in the sides' levels, in errors and as a share.
 _ALIKE = 0.15  # Groups whose shares are this close, in log odds, make one stratum.
+_ONE_SIDED = 15.0  # The log odds given to a group that lacks a side.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,10 @@ class Strata:
             own[[0, *slots[list(_changes(counts[:, slots], dispersion))]]] = 1
         stretches = np.cumsum(starts).reshape(starts.shape) - 1
         return Strata(stretches, _classes(by_segment, keys, dispersion))
+
+    def by_every_segment(self, by_segment: Floats) -> "Strata":
+        """Return finer strata, in which even the thinnest segment has only its own control."""
+        return Strata(self.stretches, _by_share(*by_segment))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -93,10 +99,28 @@ def _classes(counts: Floats, keys: Ints, dispersion: float) -> Ints:
         control, floors = (sum_by(part, each, len(parts)) for each in counts)
         is_own = stand_apart(control, floors, parts // width, dispersion)[part]
         group = factorize(group * width + (values + 1) * is_own)[1].astype(np.int64)
-    control, floors = (np.bincount(group, each) for each in counts)
-    odds = np.rint(np.log((control + 1e-9) / (floors + 1e-9)) / _ALIKE)
-    classes[seen] = np.unique(odds, return_inverse=True)[1][group]
+    classes[seen] = _by_share(*(sum_by(group, each, group.max() + 1) for each in counts))[group]
     return classes
+
+
+def _by_share(control: Floats, floors: Floats) -> Ints:
+    """Number groups by their share of control. Comparing within a share is as fair as in each."""
+    odds = np.log((control + 1e-9) / (floors + 1e-9)).clip(-_ONE_SIDED, _ONE_SIDED)
+    return np.unique(np.rint(odds / _ALIKE), return_inverse=True)[1]
+
+
+def is_lopsided(weights: Floats, levels: Floats) -> bool:
+    """Test whether one side has dearer traffic than chance would give it, within the strata.
+
+    The arguments are sums of weights and of price levels, as (2, strata, buckets of users).
+    """
+    counted = weights.any(axis=2).all(axis=0)
+    weights, levels = weights[:, counted], levels[:, counted]
+    weight, level = weights.sum(axis=2, keepdims=True), levels.sum(axis=2, keepdims=True)
+    excess = (levels - weights * level.sum(axis=0) / weight.sum(axis=0)) * weight[1] / weight
+    gap = (excess[1] - excess[0]).sum(axis=0)
+    least = max(_ERRORS * float(gap.std()) * len(gap) ** 0.5, _LEAST_GAP * level[1].sum())
+    return bool(abs(gap.sum()) > least)
 
 
 def stand_apart(control: Floats, floors: Floats, parent: Ints, dispersion: float = 1.0) -> Flags:
