@@ -258,7 +258,7 @@ _MEASURE = [
         outputs=[
             output(
                 "--history",
-                "Keep a record of each day here, as JSON. Each run adds to it.",
+                "Keep a record of each day here, as JSON, and a ledger of auctions beside it.",
                 "Options",
             ),
             TABLE,
