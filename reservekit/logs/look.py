@@ -118,10 +118,13 @@ class LogLook:
         """Return a copy in which a file that lacks one of these columns has `*` in it."""
 
         def filled(file: FileLook) -> FileLook:
-            lacking = {n: ANY for n in names if not ColumnFinder(file.source).any_of([n])}
-            if not lacking:
+            if not (lacking := [n for n in names if not ColumnFinder(file.source).any_of([n])]):
                 return file
-            stored = replace(file.stored, partition=file.stored.partition | lacking)
+            if not (file.finds_late_keys or file.source.complete):
+                return filled(replace(file, finds_late_keys=True))
+            stored = replace(
+                file.stored, partition=file.stored.partition | dict.fromkeys(lacking, ANY)
+            )
             return replace(file, stored=stored)
 
         return replace(self, files=[*map(filled, self.files)]) if names else self

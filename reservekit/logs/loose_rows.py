@@ -5,7 +5,7 @@ The rows therefore say where each came from, and their ids do not depend on what
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, Protocol, TypeVar
@@ -16,7 +16,7 @@ import polars as pl
 from reservekit.core.arrays import Flags, Ints, mix_bits, run_numbers, without_name
 from reservekit.core.errors import InputError
 from reservekit.core.warnings import Notice
-from reservekit.logs.columns.lookup import ColumnFinder
+from reservekit.logs.columns.lookup import require_column
 from reservekit.logs.doubts import doubts_about, reading_notices, require_settled
 from reservekit.logs.engines.local import each_block
 from reservekit.logs.facts import LogFacts, has_users
@@ -71,33 +71,28 @@ def read_rows(
     logs: Logs,
     options: LogOptions,
     keys: Sequence[str],
-    optional: Collection[str],
     assumed: AuctionType,
-    few_bad_rows: bool,
     start: Callable[[LogPlan], Taker],
 ) -> RowsRead[Taker] | None:
     """Parse a log once, and give its rows to the taker that `start` makes. None if it has no rows.
 
-    A file may lack the `keys` that are `optional`. With `few_bad_rows`, a file's bad rows are left
-    out if they are few, and are an error otherwise.
+    A file may lack any of the `keys`. Under `NightlyLogOptions`, a file's bad rows are
+    left out if they are few, and are an error otherwise.
     """
-    options = options.changed(on_bad_rows="skip") if few_bad_rows else options
     with panics_explained():
         look = open_log(logs, options, Needs(tuple(keys), served_floors=True, paid=True))
         if all(file.source.is_empty() for file in look.files):
             return None
-        read = partial(_read, assumed, few_bad_rows, start)
-        return plan_and_read(look.with_unknown(optional), read, keeps_rows=True)
+        read = partial(_read, assumed, start)
+        return plan_and_read(look.with_unknown(keys), read, keeps_rows=True)
 
 
-def require_keys(logs: Logs, options: LogOptions, keys: Sequence[str]) -> None:
-    """Raise an error if the first file of a log that has rows lacks one of these columns."""
-    with panics_explained():
-        for file in (
-            open_log(logs, options, Needs(tuple(keys)), first_only=True).files if keys else ()
-        ):
-            if not all(ColumnFinder(file.source).any_of([key]) for key in keys):
-                replace(file, finds_late_keys=True).layout()
+def require_keys(file: FilePlan, keys: Sequence[str]) -> None:
+    """Raise an error if a file lacks one of these keys, and was read with `*` for it."""
+    source = file.source
+    own = replace(source, partition={k: v for k, v in source.partition.items() if v != ANY})
+    for key in keys:
+        require_column(own, key, "--by")
 
 
 def are_whole_auctions(file: FilePlan) -> bool:
@@ -108,8 +103,9 @@ def are_whole_auctions(file: FilePlan) -> bool:
 
 
 def _read(
-    assumed: AuctionType, few_bad_rows: bool, start: Callable[[LogPlan], Taker], plan: LogPlan
+    assumed: AuctionType, start: Callable[[LogPlan], Taker], plan: LogPlan
 ) -> RowsRead[Taker]:
+    few_bad_rows = plan.options.expects_cut_lines
     budget = Budget.of(plan.options.memory_limit, plan.options.temp_dir)
     taker, stats, catalog = start(plan), ReadStats(), Catalog(plan.needs.by)
     log, good = StoredLog(budget, plan.has_floors), np.zeros(len(plan.files), np.int64)

@@ -290,6 +290,11 @@ class LogOptions(RowOptions):
         return self.given.get("time_col") == AUTO
 
     @property
+    def expects_cut_lines(self) -> bool:
+        """Whether a line that ends in mid-quote or mid-character is only a bad row."""
+        return False
+
+    @property
     def needs_every_time(self) -> bool:
         """Whether each bid must have a time, as when a time column or a period is given."""
         return self.time_col != AUTO or not self.period.is_open
@@ -352,6 +357,16 @@ class DailyLogOptions(FullLogOptions):
 
     @property
     def trusts_file_times(self) -> bool:
+        return True
+
+
+class NightlyLogOptions(DailyLogOptions):
+    """The reader's options for a job that runs unattended, and so goes on past a few bad rows."""
+
+    on_bad_rows: Literal["error", "skip"] = override(default="skip")
+
+    @property
+    def expects_cut_lines(self) -> bool:
         return True
 
 

@@ -91,9 +91,9 @@ class Courier:
         """Cut a log at any lines, also in the middle of an auction. The pieces may overlap."""
         count = self.random.randint(1, 3) if self.does("split", 0.7) else 0
         cuts = sorted(self.random.sample(range(10, len(log) - 10, 11), count))
-        for start, end in zip([0, *cuts], [*cuts, len(log)], strict=True):
-            back = self.random.randint(1, len(log) // 4) if self.does("overlap") else 0
-            yield log[max(start - back, 0) : end]
+        for before, start, end in zip([0, 0, *cuts], [0, *cuts], [*cuts, len(log)], strict=False):
+            back = self.random.randint(0, (start - before) // 2) if self.does("overlap") else 0
+            yield log[start - back : end]
 
     def send(self, rows):
         kind = self.random.choice(self.formats)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import groupby
 from operator import attrgetter
@@ -14,7 +14,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.live.ledger import intake
 from reservekit.live.ledger.days import Day, day_text, with_strays_marked
 from reservekit.live.ledger.intake import Intake, LogRecord, Source
-from reservekit.live.ledger.manifest import Folder, Manifest, explained
+from reservekit.live.ledger.manifest import Folder, Manifest
 from reservekit.live.ledger.merging import Merge
 from reservekit.live.ledger.rows import Spool
 from reservekit.logs.facts import LogFacts
@@ -69,10 +69,12 @@ class Delivery:
 class Deliverer:
     """Carries out one delivery. Afterwards, `manifest` is that of the new ledger."""
 
-    def __init__(self, folder: Folder, manifest: Manifest, options: LogOptions) -> None:
+    def __init__(
+        self, folder: Folder, manifest: Manifest, options: LogOptions, few_bad_rows: bool
+    ) -> None:
         self.folder, self.manifest = folder, manifest
         self._before, self._options = manifest, options
-        self._parsing = intake.parsing_options(options)
+        self._parsing = intake.parsing_options(options, few_bad_rows)
         self._digest = intake.options_digest(self._parsing)
         self._budget = Budget.of(options.memory_limit, options.temp_dir)
         self._records = intake.read_records(folder, manifest)
@@ -80,38 +82,32 @@ class Deliverer:
         known = set(map(folded, manifest.keys))
         self._keys = (*manifest.keys, *(key for key in options.by if folded(key) not in known))
 
-    def deliver(self, logs: Logs, assumed: AuctionType, few_bad_rows: bool) -> Delivery:
-        paths = (
-            None if catalog_table(logs, self._options.engine) is not None else paths_in_log(logs)
-        )
+    def deliver(self, logs: Logs, assumed: AuctionType) -> Delivery:
+        is_table = catalog_table(logs, self._options.engine) is not None
+        paths = None if is_table else paths_in_log(logs)
         found = [] if paths is None else find_files(paths, self._options)
         files = intake.worth_opening(found, self.manifest, self._options)
         records = {file.name: self._record_of(file) for file in files}
-        wanted = [
-            file
-            for file in files
-            if (records[file.name].options, records[file.name].keys)
-            != (self._digest, len(self._keys))
-        ]
-        # Files that are read again keep their places, ahead of the new ones.
-        wanted.sort(key=lambda f: ((r := records[f.name]).number % 2**32, r.changed, f.name))
-        delivery = Delivery(
-            log_arguments(logs), list(records), skipped_files=len(found) - len(files)
-        )
-        spans: list[tuple[float | None, float | None]] = []
-        if wanted or paths is None:
-            read = self._parse(logs, wanted, records, assumed, few_bad_rows)
-            sources = read.taker.sources if read else []
-            if read is not None:
-                delivery = self._merge(read, records, delivery)
-            spans = [(each.first, each.last) for each in sources if each.rows and not each.file]
-            self._note(wanted, sources, records)
+        current = self._digest, len(self._keys)
+        wanted = [f for f in files if (records[f.name].options, records[f.name].keys) != current]
+        # Files that are read again keep their places, ahead of the new ones, which are numbered -1.
+        wanted.sort(key=lambda f: ((own := records[f.name]).number % 2**32, own.changed, f.name))
+        delivery = Delivery(log_arguments(logs), list(records), (), len(found) - len(files))
+        if is_table and self.manifest.closed_before:
+            self._parsing = self._parsing.changed(since=f"{self.manifest.closed_before:.0f}")
+        sources: Sequence[Source] = ()
+        if (wanted or paths is None) and (read := self._parse(logs, wanted, records, assumed)):
+            delivery, sources = self._merge(read, records, delivery), read.taker.sources
+        self._note(wanted, sources, records)
+        self._remember({file.name: records[file.name] for file in files if not file.spool})
+        if changes := [file.changed for file in found if not file.spool]:
+            past = [each for each in changes if each < time.time()]
+            newest = max([*past, self.manifest.newest_change or 0.0])
+            self.manifest = replace(self.manifest, newest_change=newest)
+        spans = [(each.first, each.last) for each in sources if each.rows and not each.file]
+        spans += [span for each in records.values() if (span := each.span)]
         delivery = replace(delivery, span_of={n: (r.first, r.last) for n, r in records.items()})
-        spans += delivery.span_of.values()
-        self._remember({f.name: records[f.name] for f in files if not f.spool}, found)
-        return self._with_days(
-            delivery, [(a, b) for a, b in spans if a is not None and b is not None]
-        )
+        return self._with_days(delivery, spans)
 
     def _record_of(self, file: LogFile) -> LogRecord:
         """Return the record of a file that is as it was when last read, or else a blank one."""
@@ -126,33 +122,27 @@ class Deliverer:
         files: Sequence[LogFile],
         records: Mapping[str, LogRecord],
         assumed: AuctionType,
-        few_bad_rows: bool,
     ) -> RowsRead[Intake] | None:
-        by_name, options = {file.name: file for file in files}, self._parsing
+        by_name = {file.name: file for file in files}
         numbers = {name: records[name].number for name in by_name if records[name].number >= 0}
         former = {name: self._stems.get(records[name].stem) for name in by_name}
         ends = {name: each.last_line for name, each in former.items() if each}
-        if catalog_table(logs, options.engine) is not None and self.manifest.closed_before:
-            options = options.changed(since=f"{self.manifest.closed_before:.0f}")
 
         def start(plan: LogPlan) -> Intake:
-            return Intake(plan, self._spool("id"), by_name, numbers, ends, self.manifest)
+            return Intake(plan, Spool(self._budget), by_name, numbers, ends, self.manifest)
 
-        def read(optional: Collection[str]) -> RowsRead[Intake] | None:
-            with explained(self.folder.stage):
-                return read_rows(
-                    files or logs, options, self._keys, optional, assumed, few_bad_rows, start
-                )
+        read = read_rows(files or logs, self._parsing, self._keys, assumed, start)
+        if read is not None:
+            self._require_keys(read.taker)
+        return read
 
-        # A key that is asked for must be in the newest file. Older ones may date from before it.
-        newest = max(files, key=lambda file: records[file.name].changed) if files else None
-        is_old = newest and (old := former[newest.name]) and old.name != newest.name
-        if not is_old:
-            require_keys([newest] if newest else logs, options, self._options.by)
-        return read(self._keys if self._before.days or len(files) > 1 else ())
-
-    def _spool(self, *order: str) -> Spool:
-        return Spool(self.folder.stage, self._budget.partitions, order)
+    def _require_keys(self, taken: Intake) -> None:
+        """Refuse a log whose newest auctions lack a key. Older ones may date from before it."""
+        newest = max(range(len(taken.sources)), key=lambda at: taken.sources[at].last)
+        last = max((day.last for day in self.manifest.days if not day.is_stray), default=-math.inf)
+        is_new = taken.sources[newest].last > last
+        keys = self._options.by if is_new else self._keys[len(self.manifest.keys) :]
+        require_keys(taken.plan.files[newest], keys)
 
     def _merge(
         self, read: RowsRead[Intake], records: Mapping[str, LogRecord], delivery: Delivery
@@ -160,11 +150,8 @@ class Deliverer:
         taken, before = read.taker, self.manifest
         sources = [each for each in taken.sources if each.rows]
         require_one_currency("the ledger", before.currency if before.days else None, read.currency)
-        first, last = (
-            min((s.first for s in sources), default=0),
-            max((s.last for s in sources), default=0),
-        )
-        length = Calendar.day_length(first, last) if sources else None
+        times = [time for each in sources for time in (each.first, each.last)]
+        length = Calendar.day_length(min(times), max(times)) if times else None
         manifest = replace(
             before,
             keys=self._keys,
@@ -175,21 +162,11 @@ class Deliverer:
             facts=_joined_facts(before.facts, read.facts),
             findings=read.findings,
         )
-        merge = Merge(
-            self.folder, manifest, self._spool("day", "id"), *self._void(sources, records)
-        )
+        merge = Merge(self.folder, manifest, Spool(self._budget), *self._void(sources, records))
         closed = [each.number for each in sources if self._is_copy_of_closed(each, records)]
-        with explained(self.folder.stage):
-            if sources:
-                merge.add(
-                    taken.spool,
-                    lambda rows: taken.labelled(rows, manifest).filter(
-                        ~pl.col("file").is_in(closed)
-                    ),
-                )
-            taken.spool.clear()
-            days = with_strays_marked(merge.days(), manifest.day_length or DAY, time.time())
-            merge.out.clear()
+        for ids, rows in taken.in_ranges(manifest):
+            merge.add(rows.filter(~pl.col("file").is_in(closed)), ids)
+        days = with_strays_marked(merge.days(), manifest.day_length or DAY, time.time())
         brought = [(d.start, d.digest) for d in days] != [(d.start, d.digest) for d in before.days]
         self.manifest = replace(merge.manifest, days=days, deliveries=before.deliveries + brought)
         late = {
@@ -199,7 +176,7 @@ class Deliverer:
         }
         return replace(
             delivery,
-            files=taken.names,
+            files=[file.source.name for file in taken.plan.files],
             new=merge.new,
             corrected=merge.corrected,
             repeated=merge.repeated,
@@ -242,7 +219,7 @@ class Deliverer:
                 olds.append(old)
         place = pl.col("file").cast(pl.Int64) * 2**40 + pl.col("line")
         void = pl.col("file").is_in(numbers) | (place.is_in(lines) & pl.col("live"))
-        spans = [(r.first, r.last) for r in olds if r.first is not None and r.last is not None]
+        spans = [span for each in olds if (span := each.span)]
         days = self.manifest.days
         return void, [d for d in days if any(a <= d.last + DAY and d.start <= b for a, b in spans)]
 
@@ -266,18 +243,13 @@ class Deliverer:
                     last_line=full[-1].last_line,
                 )
 
-    def _remember(self, records: Mapping[str, LogRecord], found: Sequence[LogFile]) -> None:
+    def _remember(self, records: Mapping[str, LogRecord]) -> None:
         """Store the records of the named files, and of any others whose days are still open."""
         edge = self.manifest.closed_before or -math.inf
         if all(self._records.get(name) == each for name, each in records.items()):
             return
         others = {n: r for n, r in self._records.items() if r.last is not None and r.last >= edge}
-        changes = [min(each.changed, time.time()) for each in records.values()]
-        newest = max([*changes, self.manifest.newest_change or -math.inf])
-        self.manifest = replace(
-            intake.with_records(self.folder, self.manifest, others | dict(records)),
-            newest_change=newest,
-        )
+        self.manifest = intake.with_records(self.folder, self.manifest, others | dict(records))
 
     def _with_days(self, delivery: Delivery, spans: Sequence[tuple[float, float]]) -> Delivery:
         length = self.manifest.day_length or DAY

@@ -5,11 +5,13 @@ again on any day, so two files are taken to share auctions only if their prices 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from reservekit.core.arrays import Flags, mix_bits, run_numbers, run_starts
+from reservekit.core.arrays import Flags, mix_bits, run_lengths, run_numbers, run_starts
 from reservekit.live.ledger.rows import Clock, Edge, content_hashes
 from reservekit.logs.parse.digests import digest_numbers
 
@@ -18,6 +20,7 @@ AT_ONCE, PAUSE = 45.0, 600.0
 _SURE = 7.0
 """Minus the log of the chance at which a likeness of two files is taken for no accident."""
 _ENOUGH = 10
+_MOST_SHIFTS = 100
 
 
 def with_sales_named(new: pl.DataFrame) -> pl.DataFrame:
@@ -32,6 +35,35 @@ def with_sales_named(new: pl.DataFrame) -> pl.DataFrame:
     return new
 
 
+def with_former_sales(new: pl.DataFrame, stored: pl.DataFrame) -> pl.DataFrame:
+    """Give a row the ledger's ad unit for its auction, where its file only renames or omits it.
+
+    That is so if ids have one ad unit each, and the file's auctions are mostly those of the ledger.
+    """
+    if (
+        not len(stored)
+        or new["sale"].is_in(stored["sale"].implode()).sum()
+        == new["id"].is_in(stored["id"].implode()).sum()
+    ):
+        return new
+    each = [pl.col("sale", "start").first(), pl.col("price").max(), pl.col("edge").max()]
+    each.append(pl.col("sale").n_unique().alias("sales"))
+    parts = new.group_by("file", "id").agg(each)
+    parts = parts.filter((pl.col("sales") == 1).all().over("file"))
+    known = stored.filter("live").group_by("id", pl.col("start").round().alias("at")).agg(each)
+    pairs = parts.join(known.filter(sales=1), on="id")
+    pairs = pairs.filter((pl.col("start") - pl.col("start_right")).abs() <= AT_ONCE)
+    sale, former, price = pl.col("sale"), pl.col("sale_right"), pl.col("price")
+    omits = (sale == pl.col("id")) | (former == pl.col("id"))
+    is_same = omits | ((price == pl.col("price_right")) & (price > 0))
+    is_resent = ((sale == former) | is_same).mean().over("file") >= 0.5
+    may_adjoin = pl.col("edge") * pl.col("edge_right") == int(Edge.FIRST) * int(Edge.LAST)
+    renamed = pairs.filter(sale != former, is_resent, is_same | ~may_adjoin)
+    renamed = renamed.select("file", "id", former).unique(["file", "id"])
+    new = new.join(renamed, on=["file", "id"], how="left", maintain_order="left")
+    return new.with_columns(sale=pl.coalesce(former, sale)).drop("sale_right")
+
+
 def auctions_last_long(new: pl.DataFrame) -> bool:
     """Whether bids with one id come singly and many minutes apart, as in an auction of goods."""
     exact = new.filter(pl.col("clock") == Clock.EXACT, ~pl.col("whole"))
@@ -40,6 +72,30 @@ def auctions_last_long(new: pl.DataFrame) -> bool:
     gaps = np.diff(rows["start"].to_numpy())[same]
     apart = np.count_nonzero((gaps > PAUSE) & (gaps < 12 * 3600))
     return bool(apart >= max(3, np.count_nonzero(gaps <= AT_ONCE), 0.1 * np.count_nonzero(~same)))
+
+
+def plain_and_rest(new: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Split off the rows whose id is only on adjacent lines of one file, and at one moment.
+
+    They are most rows of most logs, and are returned with their `auction` and its `start`.
+    """
+    rows = new[new.select(pl.arg_sort_by("id", "sale", maintain_order=True)).to_series()]
+    ids, lines, times = (rows[name].to_numpy() for name in ("id", "line", "start"))
+    of_ids, starts = run_starts(ids), run_starts(ids, rows["sale"].to_numpy())
+    sizes = run_lengths(of_ids, len(rows))
+
+    def spread(values: NDArray[Any]) -> NDArray[Any]:
+        return np.maximum.reduceat(values, of_ids) - np.minimum.reduceat(values, of_ids)  # type: ignore[no-any-return]
+
+    is_plain = (spread(rows["file"].to_numpy()) == 0) & (spread(times) <= AT_ONCE)
+    is_plain &= spread(lines) < np.where(rows["whole"].to_numpy()[of_ids], 1, sizes)
+    is_plain &= rows["clock"].to_numpy()[of_ids] == Clock.EXACT
+    is_plain &= ~pl.Series(ids[of_ids]).is_in(stored["id"].implode()).to_numpy()
+    own, first = run_numbers(starts, len(rows)), np.minimum.reduceat(times, starts)
+    numbers = mix_bits(rows["sale"].to_numpy()[starts]) ^ digest_numbers(first)
+    plain = rows.with_columns(auction=pl.Series(numbers[own]), start=pl.Series(first[own]))
+    is_plain = np.repeat(is_plain, sizes)
+    return plain.filter(is_plain), rows.filter(~is_plain)
 
 
 def by_time(new: pl.DataFrame, stored: pl.DataFrame, lasts_long: bool) -> pl.DataFrame:
@@ -68,15 +124,16 @@ def by_time(new: pl.DataFrame, stored: pl.DataFrame, lasts_long: bool) -> pl.Dat
     return new.with_columns(auction=pl.Series(auction[len(stored) :]))
 
 
-def with_sections(new: pl.DataFrame, by: str) -> pl.DataFrame:
+def with_sections(new: pl.DataFrame) -> pl.DataFrame:
     """Number the sections of each file, which are the files that were joined to make it.
 
-    A section ends where one of its auctions, as column `by` tells them apart, comes again. Shuffled
-    rows also come again, but not in their first order, and their file is left as one section.
+    A section ends where one of its auctions comes again. In a shuffled file they also come again,
+    but not in their first order, and the file is left as one section.
     """
-    slim = new.select("file", by, "line", "whole").with_row_index("row").sort("file", by, "line")
+    slim = new.select("file", "auction", "line", "whole").with_row_index("row")
+    slim = slim.sort("file", "auction", "line")
     files, lines = slim["file"].to_numpy(), slim["line"].to_numpy()
-    other, whole = _changes(slim, "file", by), slim["whole"].to_numpy()
+    other, whole = _changes(slim, "file", "auction"), slim["whole"].to_numpy()
     again = np.flatnonzero(~other & (np.diff(lines) > np.where(whole[1:], 0, 1))) + 1
     section = np.zeros(len(new), np.int64)
     again = again[np.lexsort((lines[again], files[again]))]
@@ -105,7 +162,7 @@ def by_evidence(
     """Give each new row that has no exact time, or no id, its `auction` and its `section`."""
     day = pl.col("start") // day_length
     own = pl.struct("sale", day).hash() if has_ids else pl.struct("line", "sale").hash()
-    new = with_sections(new.with_columns(auction=own), "auction")
+    new = with_sections(new.with_columns(auction=own))
     first_line = pl.col("line").min().over("file", "section", "auction").cast(pl.UInt64)
     places = new.select(first_line, pl.col("file").cast(pl.UInt64))
     numbers = mix_bits(
@@ -130,7 +187,7 @@ def _renumbered(rows: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:
 def _parts(rows: pl.DataFrame, day_length: float) -> pl.DataFrame:
     """Sum up what each file says of each auction."""
     named = (pl.col("bidder") != "") & (pl.col("price") > 0)
-    bit = pl.lit(2, pl.UInt64).pow(pl.col("bidder").hash() % 64)
+    bit = pl.lit(2, pl.UInt64).pow(pl.col("bidder").rank("dense") % 64)
     parts = (
         rows.with_columns(content=pl.Series(content_hashes(rows, with_keys=False) >> np.uint64(20)))
         .group_by("file", "section", "auction")
@@ -161,31 +218,41 @@ def _linked(part: pl.DataFrame, known: pl.DataFrame, has_ids: bool) -> pl.DataFr
     chance = float((counts @ (counts - 1) / 2 + 1) / (math.comb(int(counts.sum()), 2) + 20))
     is_dated = (pl.col("clock") <= Clock.DATE) & (pl.col("clock_right") <= Clock.DATE)
     may_be_same = ~is_dated | (pl.col("day") == pl.col("day_right"))
-    found = []
-    if not has_ids:
-        pairs = part.join(known, on=["sale", "content", "twin"]).filter(may_be_same)
-        found.append(pairs.filter(_are_aligned(chance)))
-    pairs = part.join(known, on=["sale", "place"] if not has_ids else "sale").filter(may_be_same)
-    if found:
-        pairs = pairs.filter(~pl.col("auction_right").is_in(found[0]["auction_right"].implode()))
-    found.append(pairs.filter(_are_alike(chance, has_ids).over("source_right")))
-    links = pl.concat([each.select("auction", "auction_right") for each in found])
-    links = links.unique("auction", keep="first", maintain_order=True)
-    return links.unique("auction_right", keep="first", maintain_order=True)
+    found = [] if has_ids else [_aligned(part, known, may_be_same, chance)]
+    pairs = part.join(known, on="sale" if has_ids else ["sale", "place"]).filter(may_be_same)
+    pairs = pairs.filter(_are_alike(chance, has_ids).over("source_right"))
+    for name in ("auction", "auction_right") if found else ():
+        pairs = pairs.filter(~pl.col(name).is_in(found[0][name].implode()))
+    links = pl.concat(each.select("auction", "auction_right") for each in (*found, pairs))
+    return links.unique("auction", keep="first", maintain_order=True)
 
 
-def _are_aligned(chance: float) -> pl.Expr:
-    """Flag the equal rows of two files with no ids that are too well in step for chance."""
+def _aligned(
+    part: pl.DataFrame, known: pl.DataFrame, may_be_same: pl.Expr, chance: float
+) -> pl.DataFrame:
+    """Pair the equal rows of files with no ids, if they have one time or their lines run alike."""
     line, count = pl.col("line"), pl.len()
-    in_step = (count * -math.log(chance) >= _SURE + pl.col("size_right").first().log()) & (
-        2 * count > line.max() - line.min()
-    )
+    twins = part.join(known, on=["sale", "content", "twin"]).filter(may_be_same)
     is_whole = (count == pl.col("size").first()) & (count == pl.col("size_right").first())
-    is_exact = (pl.col("clock").first() == Clock.EXACT) & (
-        (chance < 0.05) | (2 * count >= pl.min_horizontal("size", "size_right").first())
-    )
-    offset = line - pl.col("line_right")
-    return in_step.over("source_right", offset) | (is_whole | is_exact).over("source_right")
+    is_most = 2 * count >= pl.min_horizontal("size", "size_right").first()
+    is_exact = (pl.col("clock").first() == Clock.EXACT) & (is_most | (chance < 0.05))
+    shifts = twins.group_by("source_right", shift=line - pl.col("line_right")).len()
+    shifts = shifts.filter(pl.col("len") > 1).sort(pl.all(), descending=True)
+    shifts = shifts.top_k(_MOST_SHIFTS, by="len").drop("len")
+    moved = known.join(shifts, left_on="source", right_on="source_right")
+    pairs = part.join(moved.with_columns(line + pl.col("shift")), on=["sale", "line"])
+    is_equal = pl.col("content") == pl.col("content_right")
+    runs = (is_equal & (pl.col("top") > 0)).sum() * -math.log(chance) >= _SURE + math.log(len(part))
+    in_step = (runs & (is_equal.mean() > (1 + chance) / 2)).over("source_right", "shift")
+    found = [twins.filter((is_whole | is_exact).over("source_right"))]
+    found.append(pairs.filter(may_be_same, is_equal, in_step))
+    # Auctions with no bid are all alike, so they go with the lines around them.
+    lines = pl.concat(each["line"] for each in found)
+    if len(lines):
+        among = part.filter(line.is_between(lines.min(), lines.max()), top=0)
+        among = among.filter(line.is_in(pl.concat([lines - 1, lines + 1]).implode()))
+        found.append(among.join(known.unique(["sale", "content"]), on=["sale", "content"]))
+    return pl.concat(each.select("auction", "auction_right") for each in found)
 
 
 def _are_alike(chance: float, has_ids: bool) -> pl.Expr:
@@ -209,7 +276,7 @@ def _are_alike(chance: float, has_ids: bool) -> pl.Expr:
         return is_scaled
     same_bidders = ((bidders == others).mean() >= 0.95) & (bidders.n_unique() >= 4)
     named = (bidders > 0) & (others > 0)
-    are_shards = (named.sum() >= 2 * _ENOUGH) & ((bidders & others) == 0).all()
+    are_shards = (named.sum() >= _ENOUGH) & ((bidders.bitwise_or() & others.bitwise_or()) == 0)
     edge, other_edge = pl.col("edge"), pl.col("edge_right")
     meet = (((edge & int(Edge.FIRST)) > 0) & ((other_edge & int(Edge.LAST)) > 0)) | (
         ((edge & int(Edge.LAST)) > 0) & ((other_edge & int(Edge.FIRST)) > 0)

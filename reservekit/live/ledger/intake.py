@@ -1,21 +1,31 @@
 """Choosing which log files the ledger must parse, and labelling their rows as they are parsed."""
 
 import hashlib
+import json
 import math
 import re
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import run_starts
+from reservekit.core.progress import announce
 from reservekit.live.ledger.manifest import Folder, Manifest
-from reservekit.live.ledger.rows import Clock, Edge, IdRange, Spool, conformed, content_hashes
+from reservekit.live.ledger.rows import (
+    Clock,
+    Edge,
+    IdRange,
+    Spool,
+    conformed,
+    content_hashes,
+    stacked,
+)
 from reservekit.logs.file_choice import containing_file, day_in_path, within_by_path
 from reservekit.logs.loose_rows import are_whole_auctions
-from reservekit.logs.options import AUTO, DailyLogOptions, LogOptions, Period
+from reservekit.logs.options import AUTO, DailyLogOptions, LogOptions, NightlyLogOptions, Period
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.stores.files import LogFile
 from reservekit.market.calendar import DAY
@@ -29,6 +39,7 @@ _NO_EFFECT_ON_ROWS = (
 _COMPRESSED = re.compile(r"(\.(gz|gzip|zst|zstd|bz2|xz|lz4|zip))+$", re.IGNORECASE)
 _DAYS_SURELY_OPEN = 60
 _FEW_ROWS = 20
+_LEAST_BYTES_PER_ROW, _MOST_BYTES = 4, 2**32
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,10 @@ class LogRecord:
     opening: str = ""  # Hashes of its first and last rows.
     closing: str = ""
     last_line: int = 0
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        return None if self.first is None or self.last is None else (self.first, self.last)
 
     @property
     def stem(self) -> str:
@@ -72,18 +87,19 @@ def with_records(folder: Folder, manifest: Manifest, records: Mapping[str, LogRe
     return replace(manifest, logs=folder.put("logs", table, IdRange()) if rows else None)
 
 
-def parsing_options(options: LogOptions) -> DailyLogOptions:
+def parsing_options(options: LogOptions, few_bad_rows: bool = False) -> DailyLogOptions:
     """Return the options under which logs are parsed for the ledger: whole, and with their arms."""
     given = {name: value for name, value in options.given.items() if name not in _OF_THE_VIEW}
-    return DailyLogOptions.of({"arm_col": AUTO} | given)
+    kind = NightlyLogOptions if few_bad_rows and "on_bad_rows" not in given else DailyLogOptions
+    return kind.of({"arm_col": AUTO} | given)
 
 
 def options_digest(options: DailyLogOptions) -> str:
     """Hash the options that change what a file's rows say, leaving out those at their default."""
-    values, usual = options.values(), parsing_options(LogOptions()).values()
+    values = options.values() | {"price_scale": float(options.price_scale)}
+    usual = parsing_options(LogOptions()).values()
     own = {n: v for n, v in values.items() if n not in _NO_EFFECT_ON_ROWS and v != usual[n]}
-    own = {name: float(v) if name == "price_scale" else v for name, v in own.items()}  # type: ignore[arg-type]
-    return hashlib.sha256(repr(sorted(own.items())).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps(own, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def worth_opening(
@@ -99,11 +115,11 @@ def worth_opening(
     window = Period(last=_DAYS_SURELY_OPEN * DAY)
     if manifest.closed_before is not None:
         window = Period(manifest.closed_before)
-    dated, ends = list(files), [day.start for day in manifest.days if not day.is_stray]
+    ends = [day.start for day in manifest.days if not day.is_stray]
     wanted = {
         file.name
         for each in (window, period._replace(until=math.inf))
-        for file in within_by_path(dated, _by_ledger(each, ends, files), column)[0]
+        for file in within_by_path(files, _by_ledger(each, ends, files), column)[0]
     }
     seen = math.inf if manifest.newest_change is None else manifest.newest_change
     return [file for file in files if file.name in wanted or file.changed > seen]
@@ -157,7 +173,9 @@ class Intake:
         manifest: Manifest,
     ) -> None:
         self.spool, self.sources = spool, list[Source]()
-        self.names = [file.source.name for file in plan.files]
+        self.plan = plan
+        size = sum(file.source.size for file in plan.files) or _MOST_BYTES  # A table has no size.
+        self.ranges = IdRange.enough_for(min(size, _MOST_BYTES) // _LEAST_BYTES_PER_ROW)
         self.logs_read, following = manifest.logs_read, dict(numbers)
         for each in plan.files:
             name = containing_file(each.source.name, files)
@@ -205,9 +223,26 @@ class Intake:
                 source.last_line, source.closing = int(lines[ends[at]]), hashes[len(own) + at]
         for row, hashed in zip(watched, hashes[2 * len(own) :], strict=True):
             self.sources[files[row]].at_former_end = hashed
-        self.spool.add(conformed(rows, rows.width - rows.select(pl.exclude("^key .*$")).width))
+        count = len(self.ranges)
+        if count == 1:
+            self.spool.add(rows, self.ranges[0])
+            return
+        place = pl.Series(rows["id"].to_numpy() // np.uint64(2**64 // count), dtype=pl.UInt16)
+        pieces = rows.with_columns(place=place).partition_by(
+            "place", as_dict=True, include_key=False
+        )
+        for (number,), piece in pieces.items():
+            self.spool.add(piece, self.ranges[number])
 
-    def labelled(self, rows: pl.DataFrame, manifest: Manifest) -> pl.DataFrame:
+    def in_ranges(self, manifest: Manifest) -> Iterator[tuple[IdRange, pl.DataFrame]]:
+        """Yield all the rows that were taken, a range of ids at a time, in the ledger's columns."""
+        for ids in min(self.ranges, IdRange.enough_for(self.spool.counts[0]), key=len):
+            announce("Merging", ids.number / ids.count)
+            if pieces := self.spool.read(ids):
+                self.spool.discard(ids)
+                yield ids, self._labelled(stacked(pieces, len(manifest.keys)), manifest)
+
+    def _labelled(self, rows: pl.DataFrame, manifest: Manifest) -> pl.DataFrame:
         """Fill in what is known of each row's file, now that every file has been parsed."""
         files, lines = rows["file"].to_numpy(), rows["line"].to_numpy()
 

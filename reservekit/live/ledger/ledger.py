@@ -13,6 +13,7 @@ from reservekit.live.ledger.delivery import Deliverer, Delivery
 from reservekit.live.ledger.manifest import Folder, Manifest
 from reservekit.live.ledger.view import LedgerView
 from reservekit.logs.facts import LogFacts
+from reservekit.logs.formats.frames import FrameLog
 from reservekit.logs.look import Logs
 from reservekit.logs.options import AuctionType, LogOptions, PathLike
 from reservekit.market.calendar import DAY
@@ -65,10 +66,8 @@ class Ledger:
         if isinstance(logs, LedgerView):
             return logs.ledger
         store = self.store.with_stage(options.temp_dir, self.manifest)
-        deliverer = Deliverer(store, self.manifest, options)
-        delivery = deliverer.deliver(
-            logs, assumed, few_bad_rows and "on_bad_rows" not in options.given
-        )
+        deliverer = Deliverer(store, self.manifest, options, few_bad_rows)
+        delivery = deliverer.deliver(FrameLog.of(logs) or logs, assumed)
         return Ledger(store, deliverer.manifest, delivery)
 
     def save(self) -> None:

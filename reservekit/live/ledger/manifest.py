@@ -119,7 +119,7 @@ class Folder:
         )
         content = buffer.getvalue()
         name = f"{title}-{hashlib.sha256(content).hexdigest()[:16]}.parquet"
-        with explained(self.stage):
+        with _explained(self.stage):
             (self.stage / name).write_bytes(content)
         return DayFile(name, ids, len(rows), len(content), zlib.crc32(content))
 
@@ -127,7 +127,7 @@ class Folder:
         """Make the folder hold this manifest and its files, and none of a ledger's other files."""
         assert self.path is not None
         wanted, text = {file.name: file for file in manifest.files}, manifest.text()
-        with explained(self.path):
+        with _explained(self.path):
             self.path.mkdir(exist_ok=True)
             for name, file in wanted.items():
                 if not (self.path / name).exists():
@@ -141,7 +141,7 @@ class Folder:
 
 
 @contextmanager
-def explained(folder: Path) -> Iterator[None]:
+def _explained(folder: Path) -> Iterator[None]:
     """Turn a failure to write in a folder into an `OutputError`."""
     try:
         yield

@@ -5,10 +5,9 @@ replaced are kept and are not `live`, so that a copy of them is known for what i
 """
 
 import math
-import uuid
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from enum import IntEnum, IntFlag
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +16,12 @@ import polars as pl
 from reservekit.core.arrays import Digests, mix_bits
 from reservekit.logs.parse.digests import digest_keys, digest_numbers
 from reservekit.logs.parse.keys import encode
+from reservekit.logs.spill.memory import Budget
+from reservekit.logs.spill.scratch import Offsets, ScratchFile
 
-ROWS_AT_ONCE = 2**19
+ROWS_AT_ONCE = 2**18
 ROWS_IN_A_GROUP = 2**15
-_BYTES_PER_CELL = 24  # With the copy that sorting makes.
+_BYTES_PER_CELL = 12
 
 SCHEMA: dict[str, pl.DataType] = {
     # Which auction the row belongs to. `auction` is a number that the ledger gave it.
@@ -76,6 +77,16 @@ def conformed(rows: pl.DataFrame, keys: int) -> pl.DataFrame:
     )
 
 
+def stacked(pieces: Sequence[pl.DataFrame], keys: int) -> pl.DataFrame:
+    """Join pieces of rows, which may each lack some columns, into one that has them all."""
+    return conformed(pl.concat(pieces, how="diagonal", rechunk=True), keys)
+
+
+def without_unused(rows: pl.DataFrame) -> pl.DataFrame:
+    """Drop the columns that are null in every row."""
+    return pl.DataFrame([each for each in rows if each.null_count() < len(rows)])
+
+
 def content_hashes(rows: pl.DataFrame, with_keys: bool = True) -> Digests:
     """Hash what each row says. Numbers are rounded, since a copy may store them less precisely.
 
@@ -125,33 +136,28 @@ class IdRange(NamedTuple):
 
 
 class Spool:
-    """Rows that are added in any order and read back in parts. Past a size, they wait on disk."""
+    """Rows that are filed by day and range of ids, and wait on disk if memory is short."""
 
-    def __init__(self, folder: Path, most_bytes: float, order: Sequence[str]) -> None:
-        self.count = 0
-        self._folder, self._most_bytes, self._order = folder, most_bytes, order
-        self._held: list[pl.DataFrame] = []
-        self._held_bytes = 0.0
-        self._paths: list[Path] = []
+    def __init__(self, budget: Budget) -> None:
+        self.counts = Counter[float]()  # Rows, by day.
+        self._room, self._scratch = budget.partitions / 2, ScratchFile(budget.temp_dir)
+        self._pieces: dict[float, list[tuple[IdRange, pl.DataFrame | Offsets]]] = defaultdict(list)
 
-    def add(self, rows: pl.DataFrame) -> None:
-        self.count += len(rows)
-        self._held.append(rows)
-        self._held_bytes += len(rows) * rows.width * _BYTES_PER_CELL
-        if self._held_bytes > self._most_bytes:
-            self._paths.append(path := self._folder / f"{uuid.uuid4().hex}.spool")
-            whole = pl.concat(self._held).sort(self._order)
-            whole.write_parquet(path, compression="lz4", row_group_size=ROWS_IN_A_GROUP)
-            self._held, self._held_bytes = [], 0
+    def add(self, rows: pl.DataFrame, ids: IdRange, day: float = 0.0) -> None:
+        rows = without_unused(rows)
+        self.counts[day] += len(rows)
+        self._room -= len(rows) * rows.width * _BYTES_PER_CELL
+        self._pieces[day].append((ids, rows if self._room > 0 else self._scratch.put(rows)))
 
-    def read(self, wanted: pl.Expr) -> list[pl.DataFrame]:
-        """Return the rows that meet a condition, in no promised order."""
-        found = [pl.concat(self._held).filter(wanted)] if self._held else []
-        if self._paths:
-            found.append(pl.scan_parquet(self._paths, glob=False).filter(wanted).collect())
+    def read(self, ids: IdRange, day: float = 0.0) -> list[pl.DataFrame]:
+        """Return a day's rows in a range of ids. Those of one id keep the order they came in."""
+        found = []
+        for own, piece in self._pieces[day]:
+            if own.meets(ids):
+                rows = piece if isinstance(piece, pl.DataFrame) else self._scratch.get(piece)
+                found.append(rows if own.count >= ids.count else rows.filter(ids.holds))
         return found
 
-    def clear(self) -> None:
-        for path in self._paths:
-            path.unlink()
-        self._held, self._paths = [], []
+    def discard(self, ids: IdRange, day: float = 0.0) -> None:
+        """Free the rows in a range of ids, which must not be narrower than those added."""
+        self._pieces[day] = [each for each in self._pieces[day] if not each[0].meets(ids)]

@@ -15,41 +15,49 @@ from operator import attrgetter
 import numpy as np
 import polars as pl
 
+from reservekit.core.arrays import run_numbers, run_starts
 from reservekit.live.ledger.rows import Edge, content_hashes, key_columns
 
 _PART = ("auction", "file", "section")
 _FEW = 5
 _UNLIKELY = 0.02
+Source = tuple[int, int]  # A file, and a section of it. Stored rows have the section -1.
 
 
 @dataclass(slots=True, eq=False)
 class _Row:
     at: int
     auction: int
-    source: tuple[int, int]  # Its file, and its section of that file.
+    source: Source
     name: int
     mark: int  # A hash of what it says, or of what its whole line says if that is an auction.
     slot: int  # A newer row with the same slot replaces it. It is a hash of the bidder.
     price: float
     edge: int
     live: bool
+    voided: bool  # Whether rows of its auction were forgotten, so that those they beat may return.
 
 
 Rows = list[_Row]
 
 
-def settled(stored: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
-    """Return all the rows to keep of the auctions that the new rows change.
+def settled(stored: pl.DataFrame, new: pl.DataFrame) -> tuple[pl.DataFrame, int]:
+    """Return the rows to keep of the auctions that new rows change, and how many new ones repeat.
 
     `stored` has the ledger's rows of those auctions, where `live` is null in any that are void.
     """
-    rows = pl.concat([stored.with_columns(section=pl.lit(-1, pl.Int64)), new]).with_columns(
-        is_new=pl.col("section") >= 0, changed=pl.col("live").is_null()
+    stored = stored.with_columns(section=pl.lit(-1, pl.Int64))
+    new, twice, copied = _without_twins(stored, new)
+    rows = pl.concat([stored.filter(pl.col("auction").is_in(new["auction"].implode())), new])
+    rows = rows.with_columns(is_new=pl.col("section") >= 0, changed=pl.col("live").is_null())
+    if not len(new):
+        return new.drop("section"), twice
+    rows = _with_gaps_filled(rows).with_columns(
+        voided=pl.col("live").is_null().any().over("auction")
     )
-    rows = _with_gaps_filled(rows)
     void, rows = rows.filter(pl.col("live").is_null()), rows.filter(pl.col("live").is_not_null())
     rows = _with_marks(rows)
-    rows, copied = _without_copies(rows)
+    rows, more = _without_copies(rows)
     is_new, auction = pl.col("is_new"), pl.col("auction")
     sources = pl.struct("file", "section").n_unique().over("auction", "slot")
     is_own = (~is_new & pl.col("name").is_in(new["name"].unique().implode())) & (pl.col("name") > 0)
@@ -57,10 +65,52 @@ def settled(stored: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
     hard = rows.filter(is_contested.any().over(auction) & is_new.any().over(auction))
     rows = rows.filter(~auction.is_in(hard["auction"].implode()))
     rows = pl.concat(
-        [rows.with_columns(changed=pl.col("changed") | is_new), _one_by_one(hard, copied)]
+        [rows.with_columns(changed=pl.col("changed") | is_new), _one_by_one(hard, copied | more)]
     )
     changed = pl.concat([rows.filter("changed")["auction"], void["auction"]])
-    return rows.filter(auction.is_in(changed.implode())).select(stored.columns)
+    return rows.filter(auction.is_in(changed.implode())).select(new.drop("section").columns), twice
+
+
+def _without_twins(
+    stored: pl.DataFrame, new: pl.DataFrame
+) -> tuple[pl.DataFrame, int, set[Source]]:
+    """Drop the new parts that equal what stands of their auction, where no other part differs.
+
+    This is all that a compressed or joined file needs, and it is quick. Also return how many
+    auctions were repeated among the new rows alone, and the sources that had twins.
+    """
+    live = stored.filter(pl.col("live") | pl.col("live").is_null())
+    rows = pl.concat([live, new])
+    parts = (
+        rows.select(
+            "auction",
+            "section",
+            "edge",
+            "live",
+            mark=pl.Series(content_hashes(rows) >> np.uint64(20)),
+            file=pl.when(pl.col("section") >= 0).then("file"),
+            lacks=pl.col("unit").is_null(),
+        )
+        .group_by(_PART)
+        .agg(pl.col("mark").sum(), pl.col("edge", "lacks").max(), void=pl.col("live").null_count())
+        .sort("auction", "file", "section")
+    )
+    auction, mark = parts["auction"].to_numpy(), parts["mark"].to_numpy()
+    own = run_numbers(starts := run_starts(auction), len(parts))
+    lacks, is_first = parts["lacks"].to_numpy(), np.isin(np.arange(len(parts)), starts)
+    differs = (
+        (mark != mark[starts][own]) | (lacks < lacks[starts][own]) | (parts["void"].to_numpy() > 0)
+    )
+    parts = parts.with_columns(twin=pl.Series(np.bincount(own, differs)[own] == 0)).filter(
+        ~is_first
+    )
+    # Equal rows may be ties, at a file's end or in a file that mostly differs.
+    twins = parts.filter(
+        "twin", pl.col("edge") == 0, pl.col("twin").mean().over("file", "section") > 0.9
+    )
+    twice = twins.join(stored, on="auction", how="anti")["auction"].n_unique()
+    copied = set(twins.select("file", "section").unique().rows())
+    return new.join(twins, on=_PART, how="anti"), twice, copied
 
 
 def _with_gaps_filled(rows: pl.DataFrame) -> pl.DataFrame:
@@ -89,31 +139,44 @@ def _with_marks(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(slot=pl.when(whole).then(0).otherwise(slot).cast(pl.UInt64))
 
 
-def _without_copies(rows: pl.DataFrame) -> tuple[pl.DataFrame, set[tuple[int, int]]]:
+def _without_copies(rows: pl.DataFrame) -> tuple[pl.DataFrame, set[Source]]:
     """Drop the new parts that only repeat stored rows. Also return the sources that had any."""
     is_new, mark, name = pl.col("is_new"), pl.col("mark"), pl.col("name")
     is_live = ~is_new & pl.col("live")
     rows = rows.with_columns(
         seen=(~is_new).any().over("auction", "mark"),
         shared=(~is_new).any().over("auction"),
-        own=(name > 0) & is_live.any().over("auction", "name"),
+        own=pl.col("voided") | ((name > 0) & is_live.any().over("auction", "name")),
         as_live=mark.sum().over(_PART) == (mark * is_live).sum().over("auction"),
-        named=pl.col("whole") | (pl.col("bidder") != "").any(),
+        named=pl.col("whole") | bool((rows["bidder"] != "").any()),
     )
     # With no bidders' names, equal rows may be ties, unless nearly all of their file repeats.
     seen, inside = pl.col("seen"), (pl.col("edge") == 0).all().over(_PART)
     repeats = (seen.filter("shared").mean() > 0.9).over("file", "section")
-    is_copy = is_new & seen.all().over(_PART) & (pl.col("as_live") | ~pl.col("own"))
+    has_news = (pl.col("shared") & ~seen).any().over("file", "section")
+    is_copy = is_new & seen.all().over(_PART) & (pl.col("as_live") | ~(pl.col("own") | has_news))
     rows = rows.with_columns(copy=is_copy & (pl.col("named") | (repeats & inside)))
     copied = set(rows.filter("copy").select("file", "section").unique().rows())
-    undone = (is_new & ~pl.col("copy") & pl.col("own")).any().over("auction")
+    # A copy still has its say if another new part changes the auction before its turn.
+    undone = (is_new & ~pl.col("copy")).any().over("auction") & (pl.col("own") | has_news)
     return rows.filter(~pl.col("copy") | undone), copied
 
 
-def _one_by_one(rows: pl.DataFrame, copied: set[tuple[int, int]]) -> pl.DataFrame:
+def _one_by_one(rows: pl.DataFrame, copied: set[Source]) -> pl.DataFrame:
     """Apply each new part in turn. Return the rows to keep, with `live` and `changed` set."""
     rows = rows.sort("is_new", "file", "section", "auction", "line")
-    columns = ("auction", "file", "section", "name", "mark", "slot", "price", "edge", "live")
+    columns = (
+        "auction",
+        "file",
+        "section",
+        "name",
+        "mark",
+        "slot",
+        "price",
+        "edge",
+        "live",
+        "voided",
+    )
     items = [
         _Row(at, auction, (file, section), *rest)
         for at, (auction, file, section, *rest) in enumerate(rows.select(columns).iter_rows())
@@ -150,8 +213,8 @@ def _edges(rows: Iterable[_Row]) -> int:
     return edges
 
 
-def _by_source(rows: Iterable[_Row]) -> dict[tuple[int, int], Rows]:
-    found: dict[tuple[int, int], Rows] = defaultdict(list)
+def _by_source(rows: Iterable[_Row]) -> dict[Source, Rows]:
+    found: dict[Source, Rows] = defaultdict(list)
     for row in rows:
         if row.live:
             found[row.source].append(row)
@@ -164,7 +227,13 @@ def _adjoin(part: Rows, other: Rows) -> bool:
 
 
 class _Pairs:
-    """Says of each earlier file whether a new one sends its auctions again, or adds to them."""
+    """How one new source relates to each earlier one with which it shares auctions.
+
+    - It sends `again` the auctions of some, and only adds bids to those of the rest.
+    - It has `whole` auctions of some, so a bid that it lacks has been withdrawn.
+    - It `corrects` some, and so overrules them even with prices that were superseded before.
+    - It `rewrites` the one that had its name.
+    """
 
     def __init__(
         self,
@@ -174,23 +243,32 @@ class _Pairs:
         chance: float,
         named: bool,
     ) -> None:
-        self.chance = chance
-        shared: dict[tuple[int, int], list[tuple[Rows, Rows]]] = defaultdict(list)
+        self.chance, first = chance, parts[0][0]
+        shared: dict[Source, list[tuple[Rows, Rows]]] = defaultdict(list)
         for part in parts:
             for source, old in _by_source(held[part[0].auction]).items():
                 if not _adjoin(part, old):
                     shared[source].append((part, old))
-        self.again, self.whole = set(), set()
+        self.again, self.whole, self.corrects, self.rewrites = (set[Source]() for _ in range(4))
         for source, pairs in shared.items():
-            slots = [({r.slot for r in part}, {r.slot for r in old}) for part, old in pairs]
             if named:
-                is_again = has_copies or 2 * sum(bool(a & b) for a, b in slots) >= len(pairs)
+                slots = [({r.slot for r in part}, {r.slot for r in old}) for part, old in pairs]
+                is_again = 2 * sum(bool(a & b) for a, b in slots) >= len(pairs)
                 if sum(a == b for a, b in slots) >= 0.9 * len(pairs):
                     self.whole.add(source)
             else:
-                is_again = has_copies or self._is_sent_again(pairs)
-            if is_again:
-                self.again.add(source)
+                is_again = self._is_sent_again(pairs)
+            if not (is_again or has_copies):
+                continue
+            self.again.add(source)
+            is_earlier = source[0] != first.source[0] or source[1] < 0
+            if first.name and pairs[0][1][0].name == first.name and is_earlier:
+                self.rewrites.add(source)
+            if any(
+                _less(part, held[part[0].auction]) and _less(old, part) and not _edges(part)
+                for part, old in pairs
+            ):
+                self.corrects.add(source)
 
     def _is_sent_again(self, pairs: Sequence[tuple[Rows, Rows]]) -> bool:
         """Whether the bids of two files, which name no bidders, are versions of each other."""
@@ -213,16 +291,13 @@ def _with_bidders(part: Rows, known: Rows, pairs: _Pairs) -> Rows:
     """Apply a part that names its bidders or is a whole auction. Return the rows to add."""
     live, first = [row for row in known if row.live], part[0]
     seen, marks = {row.mark for row in known}, {row.mark for row in part}
-    own = [r for r in live if first.name and r.name == first.name and r.source in pairs.again]
-    own = (
-        []
-        if _adjoin(part, own) or first.source[0] in {r.source[0] for r in own if r.source[1] >= 0}
-        else own
-    )
-    taken = {row.slot for row in live if row not in own}
+    own = [row for row in live if row.source in pairs.rewrites]
+    own = [] if _adjoin(part, own) else own
+    weak = [row for row in live if row in own or row.source in pairs.corrects]
+    taken = {row.slot for row in live if row not in weak}
     fresh = [row for row in part if row.mark not in seen]
     corrects = not {row.slot for row in fresh}.isdisjoint(row.slot for row in live)
-    back = [row for row in part if own and row.slot not in taken]
+    back = [row for row in part if (weak or first.voided) and row.slot not in taken]
     winners = part if corrects else [row for row in part if row in fresh or row in back]
     slots = {row.slot for row in winners}
     losers = [row for row in live if row.slot in slots or row in own]
@@ -253,20 +328,17 @@ def _without_bidders(part: Rows, known: Rows, pairs: _Pairs) -> Rows:
     for source, old in _by_source(known).items():
         if _adjoin(part, old):
             rest = _less(part, old)
-            if pairs.again or pairs.chance ** (len(part) - len(rest)) < _UNLIKELY:
-                part = rest or part[:0]
-                if not part:
-                    return []
+            is_overlap = pairs.again or pairs.chance ** (len(part) - len(rest)) < _UNLIKELY
+            if not (part := rest if is_overlap else part):
+                return []
         elif source in pairs.again or (pairs.again and _edges(old)):
             rivals += old
     if not rivals:
-        is_copy = pairs.again and not _less(part, known)
+        is_copy = pairs.again and not (part[0].voided or _less(part, known))
         return [] if is_copy else part
     first = part[0]
-    is_own = first.name and all(
-        r.name == first.name and r.source[0] != first.source[0] for r in rivals
-    )
-    if not is_own and not _less(part, known):
+    overrules = any(row.source in pairs.rewrites | pairs.corrects for row in rivals)
+    if not (overrules or first.voided or _less(part, known)):
         return []
     if (edges := _edges(part)) and len(part) < len(rivals):  # The file ends in mid-auction.
         spare, count = _less(rivals, part), len(_less(part, rivals))

@@ -18,7 +18,7 @@ from pathlib import Path
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.write.atomic import write_file
 from reservekit.live.arms.assignment import ROUNDS_KEPT
-from reservekit.live.ledger.manifest import explained
+from reservekit.logs.engines.spark.cluster import explained
 
 MOST_REPLAYABLE = 100
 """The most rounds that can be replayed, which bounds the checkpoints of an hourly job."""

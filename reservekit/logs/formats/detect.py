@@ -104,7 +104,12 @@ def _open(
 
         return open_workbook(file, compression, options, expected)
     _refuse_unread_formats(file.name, head)
-    text = TextFile(file, compression, encoding_of(head, options.encoding))
+    text = TextFile(
+        file,
+        compression,
+        encoding_of(head, options.encoding),
+        has_cut_lines=options.expects_cut_lines,
+    )
     start = head[: 2**16].decode(text.encoding, "ignore").lstrip("\ufeff")
     if "\0" in start[:4096] and options.encoding is None:
         raise InputError(
@@ -119,8 +124,13 @@ def _open(
     if body.startswith(("[", "{")) or ('{"' in body and _STAMPED_JSON.search(body)):
         from reservekit.logs.formats.nested.json_files import open_json
 
-        if source := open_json(text, head, skip):
-            return source
+        try:
+            if source := open_json(text, head, skip):
+                return source
+        except InputError:
+            if options.expects_cut_lines and body.startswith("{") and b"\n" not in head:
+                return None  # Its first line is still being written.
+            raise
     if isinstance(last, DelimitedSource) and (alike := last.for_same_header(text, head)):
         return alike
     return (found := DelimitedSource.of(text, options, expected)) and found.marked_if_small(head)

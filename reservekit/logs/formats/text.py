@@ -20,6 +20,12 @@ QUOTE, NEWLINE, RETURN = b'"\n\r'
 CPU_CACHE_BYTES = 2**19
 BYTES_PER_FLAT_ROW = 24
 SMALL_BYTES = SMALL_ROWS * BYTES_PER_FLAT_ROW
+_BAD_LINE = b"?"  # It takes the place of a line that was cut short, and so spoils no other.
+_CUT_CHARACTER = re.compile(
+    rb"(?m)(?:[\xc2-\xf4]|[\xe0-\xf4][\x80-\xbf]|[\xf0-\xf4][\x80-\xbf]{2})\r?$"
+)
+_NUMBER = re.compile(rb"[-+\d.,eE]*")
+_LINES_COMPARED = 20
 
 T = TypeVar("T")
 
@@ -62,10 +68,45 @@ def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
         while (before := int(np.searchsorted(quotes, end))) % 2:
             end = data.rfind(b"\n", 0, int(quotes[before - 1])) + 1
         return end, True
+    records = re.match(rb"(?:%s\n)*+" % _record_pattern(delimiter), data)
+    return (records.end() if records else 0), False
+
+
+def _record_pattern(delimiter: str) -> bytes:
+    """Return a regex for one CSV record without its line end, however irregular its quotes."""
     mark = re.escape(delimiter.encode())
     cell = rb'(?: *+"(?:[^"]++|"")*+"|(?! *"))[^%s\n]*+' % mark
-    records = re.match(rb"(?:%s(?:%s%s)*+\n)*+" % (cell, mark, cell), data)
-    return (records.end() if records else 0), False
+    return rb"%s(?:%s%s)*+" % (cell, mark, cell)
+
+
+def _without_open_quotes(data: bytes, delimiter: str) -> bytes:
+    """Spoil each line that ends inside a quoted cell."""
+    is_whole, lines = re.compile(_record_pattern(delimiter)).fullmatch, data.split(b"\n")
+    return b"\n".join(_BAD_LINE if x.count(b'"') % 2 and not is_whole(x) else x for x in lines)
+
+
+def _without_cut_characters(data: bytes) -> bytes:
+    """Spoil each line that ends partway through a character of UTF-8."""
+    if data.isascii() or not _CUT_CHARACTER.search(data):
+        return data
+    return b"\n".join(_BAD_LINE if _CUT_CHARACTER.search(x) else x for x in data.split(b"\n"))
+
+
+def _unless_cut_in_last_cell(line: bytes, before: bytes, delimiter: str) -> bytes:
+    """Spoil a file's last line, which has no line end, if its last cell looks unfinished.
+
+    It does if it is only the start of a word in the lines `before`, or if their cells all have one
+    length, as timestamps do, and it is shorter.
+    """
+    mark = delimiter.encode()
+    cell, lines = line.rpartition(mark)[2].rstrip(), before.splitlines()[1:]
+    others = {each.rpartition(mark)[2] for each in lines}
+    if cell in others or len(lines) < _LINES_COMPARED or b"\n" in line:
+        return line
+    lengths = set(map(len, others))
+    is_short = len(lengths) == 1 and 10 <= min(lengths) > len(cell)
+    is_begun = not _NUMBER.fullmatch(cell) and any(each.startswith(cell) for each in others)
+    return _BAD_LINE if cell and (is_begun or is_short) else line
 
 
 @dataclass(frozen=True)
@@ -77,6 +118,7 @@ class TextFile:
     encoding: str
     line_limit: int = LINE_LIMIT
     lines_before: int = 0  # How many lines of the file come before the range.
+    has_cut_lines: bool = False  # Whether to make a bad row of any line that was cut short.
 
     @property
     def dialect(self) -> Dialect:
@@ -98,12 +140,15 @@ class TextFile:
 
         The first `skip` lines are left out. With a `delimiter`, no chunk ends inside CSV quotes.
         """
-        rest, line, more = b"", 1, True
+        rest, whole, line, more = b"", b"", 1, True
+        mended = delimiter if self.has_cut_lines else None
         with self.opened() as (text, done):
             while more:
                 more = bool(fresh := text.read(size))
                 if rest and not more:
                     fresh = b"\n"
+                    if mended:
+                        rest = _unless_cut_in_last_cell(rest, whole[-(2**16) :], mended)
                 if not (end := fresh.rfind(b"\n") + 1):
                     data, rest = b"", rest + fresh
                 elif rest:
@@ -117,7 +162,12 @@ class TextFile:
                 while line <= skip and start < len(data):
                     start, line = data.index(b"\n", start) + 1, line + 1
                 data = data[start:]
+                data = _without_cut_characters(data) if mended else data
                 end, regular = last_record_end(data, delimiter)
+                is_open = len(data) - end > (self.line_limit / 2 if more else 0)
+                if mended and (is_open or not regular):
+                    data = _without_open_quotes(data, mended)
+                    end, regular = last_record_end(data, delimiter)
                 whole, rest = data[:end], data[end:] + rest
                 if whole:
                     lines = count_byte(whole, NEWLINE)
