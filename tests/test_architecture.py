@@ -31,6 +31,7 @@ WHERE_JSON_ENTERS_OR_LEAVES = (
     "exporters/prebid/floors_file.py",
     "jobs/result.py",
     "logs/formats/nested/",
+    "nightly/steps.py",
     "solvers/contextual/training.py",
 )
 

@@ -58,7 +58,7 @@ def run_job(options: JobOptions, show: Show) -> Result:
 
 def _step(fail_on: Sequence[str], name: str) -> Step:
     """Read one command's settings from the job's config and from `RESERVEKIT_*` variables."""
-    command, program = COMMANDS[name], click.Context(click.Group(commands=COMMANDS))
+    command, program = COMMANDS[name], click.Context(click.Group(commands=[*COMMANDS.values()]))
     with click.Context(command, program) as context:
         given = {}
         try:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from reservekit.artifacts.report.document import json_bytes
 from reservekit.artifacts.report.verdicts import has_warning, was_kept
 from reservekit.core.errors import GuardrailError
+from reservekit.core.reports.shared import Report
 from reservekit.core.warnings import Code
 from reservekit.jobs.optimize_fpa import optimize_fpa
 from reservekit.jobs.optimize_single import optimize_single
@@ -52,7 +53,7 @@ def fitted_table(
     fit = _reported(steps, step, optimize_single, keywords_on(steps, step, ledger) | own | switches)
     folder.write_changed(step.files(fit, "output", "arms"))
     steps.ended(fit.report, Code.FEW_DAYS)
-    report: Any = fit.report
+    report = cast(Report, fit.report)
     is_same = was_kept(report) and not has_warning(report, Code.PREVIOUS_MOVED)
     floors = previous if is_same and previous else table_bytes(fit.table)
     return {FLOORS: floors, ARMS: table_bytes(fit.frames["arms"])}
@@ -84,7 +85,7 @@ def _start(steps: Steps, ledger: Ledger) -> dict[str, object]:
     """Return the options that start an experiment from today's floors, or from estimated ones."""
     if _has_floors():
         log = read_log(ledger.view(), LogOptions(), assumed="first-price", either_kind=True).log
-        limits: Any = steps["tune-fpa"].keywords
+        limits = steps["tune-fpa"].keywords
         least = max(limits.get(name, 0) for name in ("tick", "min_reserve", "seller_value"))
         start = max(starting_floor(log), least)
         return {"reserves": BEFORE, "initial_reserve": min(start, limits.get("max_reserve", start))}

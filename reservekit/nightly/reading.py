@@ -1,7 +1,7 @@
 """Reads a job's new logs into its ledger, and gives each step the ledger in place of the logs."""
 
 from reservekit.live.ledger.ledger import Ledger, ledger_folder
-from reservekit.logs.options import DailyLogOptions
+from reservekit.logs.options import AuctionType, DailyLogOptions
 from reservekit.nightly.serving import fitting_step, segment_columns
 from reservekit.nightly.steps import Step, Steps
 
@@ -24,7 +24,7 @@ def ledger_with_new_logs(steps: Steps) -> Ledger:
     given |= {"auction_type": fit.get("auction_type"), "arm_col": monitor.get("arm_col", "auto")}
     given["by"] = list(dict.fromkeys([*segment_columns(steps), *_by(steps["monitor"])]))
     ledger = Ledger.open(ledger_folder(history_path(steps)))
-    kind = "first-price" if steps.first_price else "second-price"
+    kind: AuctionType = "first-price" if steps.first_price else "second-price"
     return ledger.add(monitor.get("logs", ()), DailyLogOptions.of(given), kind, few_bad_rows=True)
 
 

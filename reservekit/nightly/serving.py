@@ -5,7 +5,6 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 import polars as pl
@@ -19,7 +18,6 @@ from reservekit.exporters.prebid.options import PrebidOptions
 from reservekit.jobs.diff import diff
 from reservekit.jobs.options.shared import PriceRange
 from reservekit.jobs.publish import publish
-from reservekit.jobs.result import Reserves
 from reservekit.jobs.steps.guardrails import price_range
 from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.jobs.steps.serving import load_minimums
@@ -80,14 +78,14 @@ def overrides_in(steps: Steps, source: str | pl.DataFrame = OVERRIDES) -> Overri
 def with_overrides(steps: Steps, table: ReserveTable, overrides: Overrides) -> ReserveTable:
     """Apply overrides to every arm but the control. Contracted minimums still hold."""
     keywords, by = fitting_step(steps).keywords, overrides.keys.columns
-    given: Reserves | None = keywords.get("min_reserves")  # type: ignore[assignment]
-    minimums = load_minimums(given, LogOptions(by=by), _limits(steps))
+    loaded = load_minimums(keywords.get("min_reserves"), LogOptions(by=by), _limits(steps))
+    minimums = loaded.policy.table if loaded else None
     none: Floats = np.full(len(overrides), np.nan)
     arms = []
     for arm in table.arms:
         # The control gets the same rows as the other arms, with its floors as they were.
         own = replace(overrides, low=none, high=none) if arm.name == CONTROL else overrides
-        arms.append(held_to_minimums(own.applied_to(arm.table), minimums and minimums.policy.table))
+        arms.append(held_to_minimums(own.applied_to(arm.table), minimums))
     frame = pl.concat(arm.frame for arm in arms)
     return replace(
         table, frame=frame.sort(pl.nth(range(len(by))), maintain_order=True) if by else frame
@@ -124,7 +122,7 @@ def require_servable_keys(steps: Steps) -> None:
         return
     export, by = steps["export-prebid"].keywords, segment_columns(steps)
     custom = _fields(steps, by)["custom_field"]
-    if custom != list(cast(Sequence[str], export.get("custom_field", ()))):
+    if custom != list(export.get("custom_field", ())):
         remedy = (
             "First define it on the page, in floors.additionalSchemaFields. Then put "
             f"`custom-field = {json.dumps(custom)}` under [export-prebid] in {CONFIG}."
@@ -203,7 +201,7 @@ def _published(steps: Steps, state: JobState, files: Mapping[str, bytes]) -> Job
     keywords = steps["publish"].keywords
     if (place := keywords.get("to")) is None:
         return state
-    names: Sequence[str] = keywords.get("files") or list(files)  # type: ignore[assignment]
+    names: Sequence[str] = keywords.get("files") or list(files)
     stamp = digest(repr((place, names, state.served)).encode())
     is_gone = Path(str(place)).is_dir() and not all(Path(str(place), n).exists() for n in names)
     if stamp == state.published and not is_gone:

@@ -11,9 +11,10 @@ import polars as pl
 
 from reservekit.artifacts.report.views.statement import statement_page
 from reservekit.core.errors import InputError
+from reservekit.core.reports.first_price import TuningReport
 from reservekit.core.reports.job import JobStatus
 from reservekit.core.reports.live import MonitorReport
-from reservekit.core.reports.shared import WarningRecord
+from reservekit.core.reports.shared import Report, WarningRecord
 from reservekit.core.reports.statement import Hold, Statement
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.tools import JobOptions
@@ -58,9 +59,9 @@ def overrides_notice(steps: Steps, ledger: Ledger) -> Notice | None:
     return MisspeltKeys.in_log(log, ReserveTable(rows, "single")).notice(OVERRIDES)
 
 
-def _saved_report(steps: Steps, command: str) -> MonitorReport | None:
+def _saved_report(steps: Steps, command: str) -> Report | None:
     with suppress(ValueError):
-        return cast(MonitorReport, json.loads(content_of(steps[command].path("report")) or b""))
+        return cast(Report, json.loads(content_of(steps[command].path("report")) or b""))
     return None
 
 
@@ -80,9 +81,15 @@ def statement_in(
     steps: Steps, options: JobOptions, state: JobState, history: LiveHistory, place: str = "."
 ) -> Statement:
     """Return the job's statement for the period in `options`. Its advice calls the job `place`."""
-    live = report["live"] if (report := _saved_report(steps, "monitor")) else None
+    report = cast("MonitorReport | None", _saved_report(steps, "monitor"))
+    live = report["live"] if report else None
     hold = state.hold and Hold(kind=state.hold, since=state.held_since or "")
     codes = {each["code"] for each in _latest_warnings(steps)}
+    tuned = (
+        cast("TuningReport | None", _saved_report(steps, "tune-fpa")) if steps.first_price else None
+    )
+    if tuned and (total := tuned["learning"]["cumulative"]) and total["overstated"]:
+        codes.add(str(Code.SPILLOVER))
     if state.steered:
         codes -= {str(Code.UNEVEN_ARMS), str(Code.NO_CONTROL)}
     return statement_of(

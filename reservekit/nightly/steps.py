@@ -3,7 +3,7 @@
 import io
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import cast
+from typing import Any, cast
 
 import polars as pl
 
@@ -29,7 +29,7 @@ class Step:
     """One command's settings in a job: its keywords, its output paths and its muted warnings."""
 
     command: str
-    keywords: Mapping[str, object]
+    keywords: Mapping[str, Any]
     paths: Mapping[str, str]
     muted: Collection[str]
     has_section: bool  # Whether the config has a section for this command.

@@ -236,8 +236,9 @@ def test_a_key_can_be_added_without_losing_what_was_learned(job):
         job.path(day).unlink()
     job.configure('"slot"]', '"slot", "device"]')
     device = pl.when(pl.col("auction_id") % 2 == 0).then(pl.lit("phone")).otherwise(pl.lit("desk"))
-    job.night(3, job.play(3).with_columns(device=device))
-    assert job.measured[1]["periods"] == measured["periods"] + 1
+    for day in (3, 4):
+        job.night(day, job.play(day).with_columns(device=device))
+    assert job.measured[1]["periods"] == measured["periods"] + 2
     keys = job.market.keys.with_columns(device=pl.lit("phone"))
     for (arm,), rows in job.table.partition_by("arm", as_dict=True).items():
         assert np.median(look_up(rows, keys)) == pytest.approx(np.median(before[arm]), rel=0.5)
