@@ -7,8 +7,8 @@ there, and the files that are served are written from it afterwards. So a run ma
 
 import hashlib
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -16,8 +16,7 @@ from typing import Literal
 
 from reservekit.artifacts.report.document import json_bytes
 from reservekit.artifacts.saved.envelope import seal
-from reservekit.artifacts.write.atomic import Outputs, write_file
-from reservekit.core.errors import OutputError
+from reservekit.artifacts.write.atomic import Outputs, write_file, writing_to
 from reservekit.live.saved import load_saved, locked, restore, stored
 
 FORMAT = "reservekit-job"
@@ -130,22 +129,12 @@ def drop_tables(state: JobState, keep: int) -> None:
     before = [number for number in table_numbers() if number < state.table]
     kept = {*before[max(len(before) - keep, 0) :], state.table, state.base}
     for number in set(table_numbers()) - kept:
-        with _explained():
+        with writing_to(table_folder(number)):
             (table_folder(number) / FLOORS).unlink()
             shutil.rmtree(table_folder(number))
 
 
 def keep_copy(folder: Path, name: str, content: bytes) -> None:
-    with _explained():
+    with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
     write_file(str(folder / Path(name).name), content)
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OutputError(
-            f"cannot change {error.filename}: {error.strerror}", "Check the job's folder."
-        ) from None

@@ -66,7 +66,7 @@ def check_writable(path: str) -> None:
                 if error.kind not in ("denied", "other"):
                     raise
     elif not is_stream(path):
-        with _explained(path):
+        with writing_to(path):
             _staged(path).discard()
 
 
@@ -86,7 +86,7 @@ class Outputs(ExitStack):
 
     def stage(self, path: str, write: Writer) -> None:
         """Write an output to a temporary file until `commit`. A pipe is written directly."""
-        with _explained(path):
+        with writing_to(path):
             if is_stream(path):
                 try:
                     _write_stream(path, write)
@@ -106,7 +106,7 @@ class Outputs(ExitStack):
         """Move the temporary files to their destinations, starting with the last one written."""
         for step in (methodcaller("prepare"), methodcaller("publish")):
             for staged in reversed(self._staged):
-                with _explained(staged.path):
+                with writing_to(staged.path):
                     step(staged)
 
 
@@ -242,7 +242,7 @@ def _write_stream(path: str, write: Writer) -> None:
 
 
 @contextmanager
-def _explained(path: str) -> Iterator[None]:
+def writing_to(path: str | Path | None) -> Iterator[None]:
     try:
         yield
     except OSError as error:

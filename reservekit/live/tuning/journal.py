@@ -16,9 +16,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from reservekit.artifacts.saved.envelope import Document
-from reservekit.artifacts.write.atomic import write_file
+from reservekit.artifacts.write.atomic import write_file, writing_to
 from reservekit.live.arms.assignment import ROUNDS_KEPT
-from reservekit.logs.engines.spark.cluster import explained
 
 MOST_REPLAYABLE = 100
 """The most rounds that can be replayed, which bounds the checkpoints of an hourly job."""
@@ -186,7 +185,7 @@ class Checkpoints:
     def save(self) -> None:
         """Write the staged checkpoints. Call it before the state that names them is written."""
         assert self.folder is not None
-        with explained(self.folder):
+        with writing_to(self.folder):
             for name, content in self.staged.items():
                 self.folder.mkdir(parents=True, exist_ok=True)
                 write_file(str(self._path(name)), content)
@@ -194,7 +193,7 @@ class Checkpoints:
     def prune(self) -> None:
         """Delete the checkpoints that are not needed. Call it after the state is written."""
         assert self.folder is not None
-        with explained(self.folder):
+        with writing_to(self.folder):
             files = {*self.folder.glob("*.json.gz"), *self.folder.glob(".*.tmp")}
             for path in files - set(map(self._path, self.needed)):
                 path.unlink()
