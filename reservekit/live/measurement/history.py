@@ -10,16 +10,17 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import msgspec
 import numpy as np
 
 from reservekit.artifacts.saved.envelope import Document, packed, seal, unpacked
 from reservekit.core.arrays import Floats, round_total
-from reservekit.core.errors import EmptyLogError
+from reservekit.core.errors import EmptyLogError, UsageError
 from reservekit.core.reports.shared import Lift
 from reservekit.live.ledger.days import OPEN_DAYS, Day
 from reservekit.live.ledger.ledger import Ledger
@@ -77,24 +78,19 @@ class Measuring:
     def record(self, view: LedgerView, narrowed: Narrowing | None) -> tuple[DayRecord, Reading]:
         """Return the record of a view of one day, and all the auctions that it stands for."""
         (day,), whole = view.days, self.read(view, sample=1.0, trim=0.0)
-        log, reading = whole.log, whole
-        ends = in_seconds(np.array(log.time_span)).tolist() if day.timed else (0.0, 0.0)
-        dated = DayRecord(day.start if log.has_times else None, day.timed, *ends, log.count)
-        if self.options.sample < 1 or self.options.trim:
-            try:
-                reading = self.read(view)
-            except EmptyLogError:  # The sample has none of this day's auctions.
-                return dated, whole
-        if narrowed is not None:
-            reading = replace(reading, log=narrowed(day, reading.log))
-        if not reading.log.count:
-            return dated, whole
-        settings = LiveSettings(self.control, self.seller_value, self.table)
-        own = summed(measure_days(reading, settings).records)
-        when: Any = {
-            name: getattr(dated, name) for name in ("day", "timed", "first", "last", "logged")
-        }
-        return replace(own, **when), whole
+        log = whole.log
+        first, last = in_seconds(np.array(log.time_span)).tolist() if day.timed else (0.0, 0.0)
+        start, own = day.start if log.has_times else None, DayRecord()
+        # A day has no lift if the sample leaves none of it, or if it lacks a column of the others.
+        with suppress(EmptyLogError, UsageError):
+            reading = self.read(view) if self.options.sample < 1 or self.options.trim else whole
+            if narrowed is not None:
+                reading = replace(reading, log=narrowed(day, reading.log))
+            if reading.log.count:
+                settings = LiveSettings(self.control, self.seller_value, self.table)
+                own = summed(measure_days(reading, settings).records)
+        dated = replace(own, day=start, timed=day.timed, first=first, last=last, logged=log.count)
+        return dated, whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,11 +116,8 @@ class ClosedDay(StoredDay):
         return {"lift": lift, "lift_ci95": self.interval}
 
 
-_COLUMNS = {
-    each.name: each.type
-    for each in fields(ClosedDay)
-    if each.name not in ("errors", "digest", "delivery", "settings")
-}
+_NOT_KEPT = ("errors", "digest", "delivery", "settings")
+_COLUMNS = [each.name for each in fields(ClosedDay) if each.name not in _NOT_KEPT]
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,7 +235,7 @@ class LiveHistory:
                 break
             # With no times, the same auctions can come again under another date.
             day = ClosedDay.of(_one_day(days.pop(0)), () if first.timed else first.marks)
-            errors[month_of(day)] = as_stored(errors.get(month_of(day), _NO_ERRORS) + day.errors)
+            errors[_month_of(day)] = as_stored(errors.get(_month_of(day), _NO_ERRORS) + day.errors)
             closed.append(day)
         return LiveHistory(tuple(itertools.chain(*days)), tuple(closed), errors, self.currency)
 
@@ -280,7 +273,7 @@ class LiveHistory:
     @classmethod
     def carried(cls, total: DayRecord) -> Self:
         """Return a history that starts from the total of earlier days."""
-        return cls((), (ClosedDay.of(total),), {month_of(total): as_stored(total.errors)})
+        return cls((), (ClosedDay.of(total),), {_month_of(total): as_stored(total.errors)})
 
     def body(self) -> Document:
         """Return the history as a JSON object, which `parse` reads."""
@@ -301,17 +294,10 @@ class LiveHistory:
 
         errors = {month: unpacked(text, _NO_ERRORS.shape) for month, text in body["months"].items()}
         columns = body["closed"] | {"marks": list(map(_from_hex, body["closed"]["marks"]))}
-        rows = zip(
-            *(
-                msgspec.convert(columns[n], list[kind], strict=False)
-                for n, kind in _COLUMNS.items()
-            ),
-            strict=True,
-        )
-        closed = (
-            ClosedDay(**dict(zip(_COLUMNS, row, strict=True)), errors=_NO_ERRORS) for row in rows
-        )
-        return cls(tuple(map(record, body["records"])), tuple(closed), errors, body["currency"])
+        rows = zip(*(columns[name] for name in _COLUMNS), strict=True)
+        days = [dict(zip(_COLUMNS, row, strict=True)) for row in rows]
+        closed = msgspec.convert(days, tuple[ClosedDay, ...], strict=False)
+        return cls(tuple(map(record, body["records"])), closed, errors, body["currency"])
 
     def document(self) -> Document:
         return seal(FORMAT, VERSION, self.body())
@@ -330,7 +316,7 @@ def _one_day(parts: Sequence[StoredDay]) -> DayRecord:
     return parts[0] if len(parts) == 1 else summed(parts).as_one_day()
 
 
-def month_of(record: DayRecord) -> str:
+def _month_of(record: DayRecord) -> str:
     """Return a record's month, such as `2026-03`, or an empty text if it has no date."""
     return time_text(record.day)[:7] if record.day is not None and is_moment(record.day) else ""
 
@@ -338,7 +324,7 @@ def month_of(record: DayRecord) -> str:
 def _by_month(days: Iterable[ClosedDay]) -> dict[str, list[ClosedDay]]:
     months = defaultdict(list)
     for day in days:
-        months[month_of(day)].append(day)
+        months[_month_of(day)].append(day)
     return months
 
 
@@ -357,9 +343,8 @@ def load_history(source: Saved) -> LiveHistory:
         if body["version"] > 1:
             return LiveHistory.parse(body)
         records = [stored(StoredDay()) | each for each in body["records"]]
-        old = LiveHistory.parse(
-            LiveHistory(currency=body["currency"]).body() | {"records": records}
-        )
+        empty = LiveHistory(currency=body["currency"]).body()
+        old = LiveHistory.parse(empty | {"records": records})
         return replace(old, records=tuple(each.as_one_day() for each in old.records))
 
     return load_saved(source, "history", FORMAT, VERSION, parse) or LiveHistory()

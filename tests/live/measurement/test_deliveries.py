@@ -34,7 +34,7 @@ def clean(*days):
     return reservekit.monitor(pl.concat(days), history=Path("none.json")).model
 
 
-@pytest.fixture(params=["command", "result", "document"])
+@pytest.fixture(params=["command", "document", pytest.param("result", marks=pytest.mark.slow)])
 def night(request, cli):
     """Runs a night as a job does, keeping the history in one of three ways, and returns it."""
     kept = Path("history.json")
@@ -175,6 +175,13 @@ def test_a_failed_run_stores_nothing(cli):
     assert cli(*words, "--since", "2026-01-01").code == 3
     assert cli(*words, "--report", "history.ledger/report.json").code == 2
     assert stored_files() == files
+
+
+def test_an_old_day_that_lacks_its_floors_is_unmeasured_and_stops_nothing(cli):
+    send("0.csv", DAYS[0].drop("floor"))
+    send("1.csv", DAYS[1])
+    periods = monitored(cli, "logs", "--since", "last-1d")["live"]["periods"]
+    assert [each["gain"] is None for each in periods] == [True, False]
 
 
 def test_the_history_may_lie_among_logs_that_a_glob_names(cli):

@@ -20,6 +20,9 @@ DAYS = [live_log(0, 2000, day=day) for day in range(4)]
 FROZEN = ROOT / "tests/frozen/history-v1.json"  # It was made from the first two days.
 OTHER_MARKS = [f"{n + 2**57:016x}" for n in range(16)]
 GAINS = [by_hand(day)[1] for day in DAYS]
+KEPT = pytest.mark.parametrize(
+    "ledger", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["json", "ledger"]
+)
 
 
 def after(*logs, history=None, ledger=False):
@@ -43,7 +46,7 @@ def after(*logs, history=None, ledger=False):
     ids=["nightly", "backwards", "resent", "growing", "sliding", "late rows"],
 )
 @pytest.mark.parametrize("keys", [[], ["auction_id"]], ids=["keyed", "keyless"])
-@pytest.mark.parametrize("ledger", [False, True], ids=["json", "ledger"])
+@KEPT
 def test_each_day_counts_once(logs, keys, ledger):
     found = after(*(log.drop(keys) for log in logs), ledger=ledger)
     assert [each["day"] for each in found["periods"]] == [f"2025-03-0{n}" for n in (3, 4, 5, 6)]
@@ -63,7 +66,7 @@ def test_the_parts_of_a_day_add_up_to_one_period(part):
     assert period["gain"] == pytest.approx(GAINS[0])
 
 
-@pytest.mark.parametrize("ledger", [False, True], ids=["json", "ledger"])
+@KEPT
 def test_logs_with_no_times_are_periods_even_if_their_ids_start_afresh(tmp_path, ledger):
     files = [tmp_path / f"{name}.csv" for name in "abcd"]
     for day, file in zip(DAYS, files, strict=True):
@@ -76,7 +79,7 @@ def test_logs_with_no_times_are_periods_even_if_their_ids_start_afresh(tmp_path,
         assert [each["gain"] for each in found] == pytest.approx(GAINS)
 
 
-@pytest.mark.parametrize("ledger", [False, True], ids=["json", "ledger"])
+@KEPT
 @pytest.mark.parametrize("name", ["{}.csv", "bids-2025-03-0{}.csv", "bids-2025-03-03-{}.csv"])
 def test_untimed_logs_of_one_size_are_not_taken_for_corrections(tmp_path, name, ledger):
     files = [tmp_path / name.format(number) for number in (3, 4)]
