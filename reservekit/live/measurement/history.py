@@ -235,7 +235,7 @@ class LiveHistory:
                 break
             # With no times, the same auctions can come again under another date.
             day = ClosedDay.of(_one_day(days.pop(0)), () if first.timed else first.marks)
-            errors[_month_of(day)] = as_stored(errors.get(_month_of(day), _NO_ERRORS) + day.errors)
+            errors[month_of(day)] = as_stored(errors.get(month_of(day), _NO_ERRORS) + day.errors)
             closed.append(day)
         return LiveHistory(tuple(itertools.chain(*days)), tuple(closed), errors, self.currency)
 
@@ -273,7 +273,7 @@ class LiveHistory:
     @classmethod
     def carried(cls, total: DayRecord) -> Self:
         """Return a history that starts from the total of earlier days."""
-        return cls((), (ClosedDay.of(total),), {_month_of(total): as_stored(total.errors)})
+        return cls((), (ClosedDay.of(total),), {month_of(total): as_stored(total.errors)})
 
     def body(self) -> Document:
         """Return the history as a JSON object, which `parse` reads."""
@@ -316,7 +316,7 @@ def _one_day(parts: Sequence[StoredDay]) -> DayRecord:
     return parts[0] if len(parts) == 1 else summed(parts).as_one_day()
 
 
-def _month_of(record: DayRecord) -> str:
+def month_of(record: DayRecord) -> str:
     """Return a record's month, such as `2026-03`, or an empty text if it has no date."""
     return time_text(record.day)[:7] if record.day is not None and is_moment(record.day) else ""
 
@@ -324,7 +324,7 @@ def _month_of(record: DayRecord) -> str:
 def _by_month(days: Iterable[ClosedDay]) -> dict[str, list[ClosedDay]]:
     months = defaultdict(list)
     for day in days:
-        months[_month_of(day)].append(day)
+        months[month_of(day)].append(day)
     return months
 
 
