@@ -98,7 +98,7 @@ class Earnings:
     def _scales(self, day: MeasuredDay) -> Floats:
         """Return how much the auctions of each side and stratum count in a mean over the log."""
         odds = odds_of(day.by_side)
-        return odds if self.stratified else (odds > 0) * 1.0
+        return odds if self.stratified else np.sign(odds)
 
     def _since(self, first: int) -> Lifts:
         days, totals = (

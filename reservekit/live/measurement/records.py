@@ -27,7 +27,7 @@ from reservekit.measure.estimate import Estimate, critical_value, divide, from_r
 
 _MISSES = 0.05  # The chance that the running total's interval ever misses the true lift.
 _LEAST_BUCKETS = 10
-_LEAST_OF_IMPLIED = 0.6
+_LEAST_OF_IMPLIED, _RARE = 0.6, 4.0  # A share of a variance, and a number of standard deviations.
 _LAST_PART = 0.25
 _ADDITIVE = (
     *("logged", "auctions", "control_auctions", "weight", "gain", "baseline"),
@@ -136,12 +136,20 @@ def _sequence_interval(total: DayRecord) -> Interval | None:
     lift, margin, scale = total.gain / total.baseline, 0.0, total.scale
     if scale:
         control, floors = (1 + lift) * total.errors[1], total.errors.sum(axis=0)
-        # A small control that has missed the rare high prices has both a low mean and a low
-        # variance. The larger side has seen them, and implies what that variance should be.
-        implied = floors @ floors * total.auctions / max(total.control_auctions, 1)
-        unseen = max(_LEAST_OF_IMPLIED * implied - control @ control, 0.0)
-        mixed = float(np.square(floors - control).sum() + unseen) + scale
+        unseen = _unseen_variance(control, floors, total.auctions / max(total.control_auctions, 1))
+        mixed = float(np.square(floors - control).sum()) + unseen + scale
         widening = float(critical_value(0.999, total.units - 1) / critical_value(0.999))
         margin = widening * math.sqrt(mixed * math.log(mixed / (scale * _MISSES**2)))
         margin /= total.baseline
     return reported_interval(max(lift - margin, -1.0), lift + margin)
+
+
+def _unseen_variance(control: Floats, floors: Floats, odds: float) -> float:
+    """Return the variance of the rare high prices that the control seems to have missed.
+
+    A small control that has missed them has both a low mean and a low variance. The floors' side is
+    `odds` times as large, so its errors show them, and imply what the control's variance should be.
+    """
+    rare = floors[floors > _RARE * floors.std()]
+    lacking = _LEAST_OF_IMPLIED * odds * (floors @ floors) - control @ control
+    return float(np.clip(lacking, 0, odds * (rare @ rare)))

@@ -48,7 +48,9 @@ def live_table(earnings: Earnings, names: Names, loses: bool, prices: Prices) ->
     if not names.by:
         return table
     own = _rows(earnings.by_segment, counts, earnings.losing_segments, prices)
-    rows = names.frame(np.arange(names.segment_count), **own).filter(pl.Series(counts.any(axis=0)))
+    rows = names.frame(np.arange(names.segment_count), **own).filter(
+        pl.Series(counts.sum(axis=0) > 0)
+    )
     rows = rows.sort([rows["gain"], *rows.get_columns()[: len(names.by)]], nulls_last=True)
     return pl.concat([table, rows])
 

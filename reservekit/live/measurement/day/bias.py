@@ -100,9 +100,9 @@ def blank_counts(batch: Auctions, sides: Sides, side: Ints, group: Ints, groups:
     is_placed = side == Side.FLOORS if sides.guesses else side != Side.NEITHER
     is_blank = (side == (Side.CONTROL if sides.guesses else Side.NEITHER)) & ~had_no_floors(batch)
     cell = np.where(is_placed | is_blank, (2 * is_placed + (batch.top == 0)) * groups + group, -1)
-    counts = np.bincount(cell + 1, minlength=4 * groups + 1)[1:].reshape(2, 2, groups) * 1.0
+    counts = np.bincount(cell + 1, minlength=4 * groups + 1)[1:].reshape(2, 2, groups)
     counts[:, 0] += counts[:, 1]
-    return counts.reshape(4, groups)
+    return counts.reshape(4, groups).astype(np.float64)
 
 
 def evidence_of(
