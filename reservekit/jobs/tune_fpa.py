@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
 
@@ -50,10 +50,12 @@ from reservekit.live.tuning.tuner import Tuner
 from reservekit.logs.look import Logs
 from reservekit.logs.options import AUTO, NONE, LogOptions, PathLike
 from reservekit.logs.reader import Reading, read_log
+from reservekit.logs.spill.memory import Budget
 from reservekit.market.arm_labels import ARMS
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
 
+_DAYS_IN_MEMORY = 3
 _NEEDS = Needs(served_floors=True, paid=True)
 _ALREADY_STARTED = Notice(
     Code.ALREADY_STARTED,
@@ -148,7 +150,7 @@ def tune_fpa(options: TuneOptions) -> Result:
     else:
         fed = None if logs is None else ledger
         done = _replay(fed, checkpoints, log_options, tuner, saved, experiment, options)
-    state = done.state if options.prices == AUTO else replace(done.state, prices=options.prices)
+    state = done.state if options.prices == "auto" else replace(done.state, prices=options.prices)
     if state.journal is not None:
         journal = state.journal.closed(ledger.closes_before if ledger else -math.inf)
         state = replace(state, journal=journal)
@@ -241,7 +243,7 @@ def _replay(
     """Learn from whatever is new in the ledger, if there is one, and choose the arms to serve."""
     period, options = options.period, options.changed(since=None, until=None)
 
-    @cache
+    @lru_cache(_DAYS_IN_MEMORY)
     def read(day: float) -> Reading:
         assert ledger is not None
         view = ledger.view([day], since=period.since, until=period.until)
@@ -250,7 +252,10 @@ def _replay(
         )
 
     journal = saved.journal or Journal.begun(following.round)
-    replay = Replay(saved.experiment, journal, checkpoints, tuner_of, lambda day: read(day).log)
+    budget = Budget.of(options.memory_limit, options.temp_dir)
+    replay = Replay(
+        saved.experiment, journal, checkpoints, tuner_of, lambda day: read(day).log, budget
+    )
     changed = []
     if ledger is not None:
         days = [day for day in ledger.view().days if not period.misses(day.first, day.last)]

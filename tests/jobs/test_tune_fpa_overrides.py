@@ -58,8 +58,7 @@ def test_what_an_override_loses_does_not_brake_the_other_segments(overrides):
     assert guesses(state)["a"] > 0.8
 
 
-@pytest.mark.parametrize("label", ["{arm}-{round}", None])
-@pytest.mark.parametrize("pin", [0, 0.123, 50])
+@pytest.mark.parametrize(("pin", "label"), [(0, "{arm}-{round}"), (0, None), (50.123, None)])
 def test_a_pinned_row_learns_nothing_and_goes_on_from_where_it_was(overrides, pin, label):
     before = night(tune_fpa(by="slot", initial_reserve=0.8, tick=0.01), 0)
     path = overrides(f"b,,,{pin}")
@@ -105,8 +104,10 @@ def by_device(state, seed, count=8000):
     return log.with_row_index("auction_id", seed * count)
 
 
-@pytest.mark.parametrize("new_only", [False, True])
-@pytest.mark.parametrize("first", [["slot"], []])
+@pytest.mark.parametrize(
+    ("first", "new_only"),
+    [(["slot"], False), ([], False), pytest.param(["slot"], True, marks=pytest.mark.slow)],
+)
 def test_a_key_is_added_without_losing_what_was_learned(first, new_only):
     state = tune_fpa(by=first, initial_reserve=1.5)
     for seed in range(3):

@@ -42,7 +42,7 @@ LOGS = {
 }
 
 
-@pytest.mark.parametrize("new_only", [False, True])
+@pytest.mark.parametrize("new_only", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", LOGS)
 def test_the_tuner_and_monitor_agree(tmp_path, kind, new_only):
     by = "adUnitCode" if kind == "prebid" else "slot"

@@ -11,7 +11,6 @@ of their arms, and stretches in which nearly everyone had the control.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -32,13 +31,13 @@ from reservekit.live.tuning.journal import Evidence, Journal
 from reservekit.live.tuning.matching import MOST_WRONG_FLOORS
 from reservekit.live.tuning.state import ArmTable
 from reservekit.logs.parse.digests import combine_digests, digest_keys, digest_numbers
+from reservekit.logs.spill.memory import Budget
+from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW, NO_FLOORS, read_label
 from reservekit.market.auctions import NO_NAMES, Auctions, Names
 from reservekit.market.calendar import in_seconds
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.matching import match_rows, numbered_keys
-
-T = TypeVar("T")
 
 _KEY = ("delivery", "hour", "label", "segment", "floor")
 _HOUR = 3600
@@ -51,9 +50,9 @@ _PAUSED = 0.2
 
 @dataclass(frozen=True, eq=False)
 class PlacedDay:
-    """A ledger day's auctions, with the round and the arm of those that are evidence."""
+    """The round and the arm of those of a ledger day's auctions that are evidence."""
 
-    log: AuctionLog
+    names: Names
     timed: bool
     places: pl.DataFrame  # The columns of `_KEY`, then `round` and `arm`.
     early: pl.DataFrame  # Those of the auctions that ran before the journal began.
@@ -65,69 +64,66 @@ class PlacedDay:
 
     def since_start(self, log: AuctionLog) -> AuctionLog:
         """Return this day's `log` without the auctions that ran before the journal began."""
-        early, timed = self.early.select(*_KEY, found=True).drop("segment").unique(), self.timed
+        early, timed = self.early, self.timed
 
         def is_later(batch: Auctions) -> Flags:
             return _looked_up(batch, timed, early).is_null().to_numpy()
 
         return log.where(is_later) if early.height else log
 
-    def chooser(self, rounds: Sequence[int]) -> Callable[[Auctions], Auctions]:
-        """Return a function that keeps a batch's auctions of some rounds, and labels them."""
+    def chosen(self, rounds: Sequence[int], names: Names) -> Callable[[Auctions], Auctions]:
+        """Return a function that keeps and labels a batch's auctions of some rounds.
+
+        It codes their segments by `names`, which may have fewer keys than this day's own.
+        """
         label = pl.format("{}-{}", pl.lit(pl.Series(ARMS)).gather("arm"), "round").alias("found")
-        places, timed = self.places.filter(pl.col("round").is_in(rounds)), self.timed
-        places = places.select(*_KEY, label)
+        places = self.places.filter(pl.col("round").is_in(rounds)).select(*_KEY, label)
+        # A key with `*` matches other keys too, but each finds its own row first.
+        codes = match_rows(names.segments, self.names.segments, self.names.segment_count)
 
         def choose(batch: Auctions) -> Auctions:
-            found = _looked_up(batch, timed, places)
-            return replace(batch, arm=found).take(
-                found.is_not_null().to_numpy() & (batch.weight > 0)
-            )
+            found = _looked_up(batch, self.timed, places)
+            own = replace(batch, names=names, segment=codes[batch.segment], arm=found)
+            return own.take(found.is_not_null().to_numpy() & (batch.weight > 0))
 
         return choose
 
 
-class EvidenceLog(AuctionLog):
-    """The auctions that some evidence stands for, as one log that is segmented by the keys `by`."""
+def gathered(
+    evidence: Sequence[Evidence],
+    placed: Callable[[float], PlacedDay],
+    read: Callable[[float], AuctionLog],
+    by: Sequence[str],
+    budget: Budget,
+) -> AuctionLog:
+    """Return the auctions that some evidence stands for, as one log with the keys `by`."""
+    days = sorted({each.day for each in evidence})
+    keys = pl.concat([numbered_keys(placed(day).names.segments, by) for day in days])
+    keys = keys.unique().sort(keys.columns) if by else keys
+    names = Names(pl.DataFrame(dict(zip(by, keys, strict=True))), NO_NAMES.bidders)
+    log = StoredLog(budget, has_floors=True)
+    log.has_times = True
 
-    def __init__(
-        self, evidence: Sequence[Evidence], placed: Callable[[float], PlacedDay], by: Sequence[str]
-    ) -> None:
-        days = {day: placed(day) for day in sorted({each.day for each in evidence})}
-        logs = [each.log for each in days.values()]
-        for setting in AuctionLog.__annotations__:
-            setattr(self, setting, getattr(logs[-1], setting))
-        self.has_times = all(log.has_times for log in logs)
-        self.has_values = any(log.has_values for log in logs)
-        keys = pl.concat([numbered_keys(log.names.segments, by) for log in logs])
-        keys = keys.unique().sort(keys.columns) if by else keys
-        self.names = Names(pl.DataFrame(dict(zip(by, keys, strict=True))), NO_NAMES.bidders)
-        # Floors alone tell the arms of one round better than labels that were made from them.
-        self.has_labels = any(e.labelled or e.round != evidence[0].round for e in evidence)
-        # A key with `*` matches other keys too, but each finds its own row first.
-        self._parts = [
-            (
-                own.log,
-                own.chooser([each.round for each in evidence if each.day == day]),
-                match_rows(
-                    self.names.segments, own.log.names.segments, own.log.names.segment_count
-                ),
-            )
-            for day, own in days.items()
-        ]
+    def keep(batches: list[Auctions | None]) -> None:
+        """Store batches as they come, which a ledger's log allows, since it merges in order."""
+        for batch in batches:
+            if batch is not None:
+                log.add(batch)
 
-    def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
-        names, has_labels = self.names, self.has_labels
-
-        def of_day(choose: Callable[[Auctions], Auctions], codes: Ints) -> Callable[[Auctions], T]:
-            def measured(batch: Auctions) -> T:
-                own = choose(batch)
-                arm = own.arm if has_labels else None
-                return measure(replace(own, names=names, segment=codes[own.segment], arm=arm))
-
-            return measured
-
-        return merge([log.fold(of_day(choose, codes), merge) for log, choose, codes in self._parts])
+    for day in days:
+        own = read(day)
+        own.fold(placed(day).chosen([e.round for e in evidence if e.day == day], names), keep)
+        log.flush()
+        log.rule, log.has_times = own.rule, log.has_times and own.has_times
+        log.has_values, log.has_units = (
+            log.has_values or own.has_values,
+            log.has_units or own.has_units,
+        )
+    # Floors alone tell the arms of one round better than labels that were made from them.
+    if not any(each.labelled or each.round != evidence[0].round for each in evidence):
+        log.change(lambda _, batch: replace(batch, arm=None))
+    log.close(names)
+    return log
 
 
 def _keys(batch: Auctions, timed: bool) -> pl.DataFrame:
@@ -214,7 +210,7 @@ class _Placer:
 
     def _arms(self, number: int) -> Arms | None:
         table, names = self._table(number), self._names
-        return table and table.arms_for(names.segments, names.segment_count)
+        return None if table is None else table.arms_for(names.segments, names.segment_count)
 
     def could_be(self, number: int) -> Flags:
         """Flag the entries that were delivered after a round began."""
@@ -365,12 +361,14 @@ def placed_day(
     evidence = [] if bias else _evidence(places, names, day, timed, placer.labelled, table)
     unmatched = (placer.in_arm | (placer.floor > 0) & placer.blank) & ~sound & ~spent
     no_floor = int(count @ (~placer.in_arm & ~unmatched & ~spent))
+    # With no segment in the key, it also serves for a part of the day, whose codes differ.
+    early_keys = entries.filter(early).select(*_KEY, found=True).drop("segment").unique()
     counts = no_floor, int(count @ unmatched), int(count @ ~spent)
     return PlacedDay(
-        log,
+        names,
         timed,
         places,
-        entries.filter(early),
+        early_keys,
         list(evidence),
         *counts,
         bidless_refusal(bias) if bias else None,

@@ -7,6 +7,7 @@ day of the ledger changes, the fold is run again from the first round whose evid
 This module knows nothing of the learner but `Tuner.learn`, `Tuner.as_served` and its best guess.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -18,14 +19,17 @@ from reservekit.live.ledger.days import Day
 from reservekit.live.ledger.ledger import Ledger
 from reservekit.live.ledger.rows import Clock
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
-from reservekit.live.tuning.evidence import EvidenceLog, PlacedDay, placed_day
+from reservekit.live.tuning.evidence import PlacedDay, gathered, placed_day
 from reservekit.live.tuning.journal import Checkpoints, Evidence, Journal, Round
 from reservekit.live.tuning.matching import MatchedLog, match_log
 from reservekit.live.tuning.safeguards import Status
 from reservekit.live.tuning.state import ArmTable, Experiment, experiment_body, parse_experiment
 from reservekit.live.tuning.tuner import Tuner
+from reservekit.logs.spill.memory import Budget
 from reservekit.market.arm_labels import HIGH, LOW
 from reservekit.market.log import AuctionLog
+
+_ROUNDS_REPORTED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Replayed:
     experiment: Experiment
     journal: Journal
     stepped: bool = False  # Whether any evidence was new.
-    matched: Sequence[MatchedLog] = ()  # The evidence of each round for which that is so.
+    matched: Sequence[MatchedLog] = ()  # The evidence of the last few rounds for which that is so.
     no_room: int = 0  # The number of new segments that did not fit in the table.
     refusals: Sequence[InputError] = ()  # Why some days were left out as biased.
 
@@ -50,9 +54,10 @@ class Replay:
         checkpoints: Checkpoints,
         tuner_of: Callable[[Mapping[str, object]], Tuner],
         read: Callable[[float], AuctionLog],
+        budget: Budget,
     ) -> None:
         self._current, self._checkpoints, self._tuner_of = current, checkpoints, tuner_of
-        self._load = cache(self._loaded)
+        self._load, self._budget = cache(self._loaded), budget
         self._read, self.placed = read, cache(self._placed)
         self._timed = {e.day: e.last_hour is not None for r in journal.rounds for e in r.evidence}
         past = [each for each in journal.rounds[:-1] if each.number >= journal.replayable]
@@ -116,24 +121,31 @@ class Replay:
             return self.run(changed, tuner, following, live_round)
         known = {part for each in before for part in each.evidence}
         fresh = {part for each in altered for part in each.evidence} - known
-        lessons = {}
-        for each in rounds[rounds.index(altered[0]) :] if altered else ():
-            lessons[each.number], biased, refusal = self._matched(each, tuner)
-            refusals += [refusal] if refusal and fresh & biased else []
-            fresh -= biased
-        if refusals and not fresh:
-            raise refusals[-1]
-
         newest = rounds[-1]
         is_restored = live_round is not None and live_round < newest.number
         origin = self._origin(live_round, tuner) if live_round and is_restored else None
+        if refusals and not fresh:
+            raise refusals[-1]
         if not altered and (origin is None or newest.restored == live_round):
             renewed = tuner.renewed(following)
             if renewed.round == following.round:
                 return Replayed(renewed, self._journal)
+        news = deque[MatchedLog](maxlen=_ROUNDS_REPORTED)
+
+        def lesson(own: Round) -> MatchedLog | None:
+            matched, biased, refusal = self._matched(own, tuner)
+            refusals.extend([refusal] if refusal and fresh & biased else [])
+            fresh.difference_update(biased)
+            news.extend([matched] if matched and own.number in numbers else [])
+            return matched
+
+        numbers = [each.number for each in altered]
         served_name = self._checkpoints.put(experiment_body(self._current))
         rounds[-1] = replace(newest, served=served_name, start=served_name)
-        learned, no_room = self._fold(rounds, lessons, tuner, origin or self._current)
+        first = min(numbers, default=newest.number)
+        learned, no_room = self._fold(rounds, first, lesson, tuner, origin or self._current)
+        if refusals and not fresh:
+            raise refusals[-1]
         learned = replace(learned.segmented_by(following.keys.columns), settings=following.settings)
         learned = self._marked(learned, sorted({part.day for part in fresh}))
         experiment = tuner.serving(learned)
@@ -142,9 +154,7 @@ class Replay:
             experiment = tuner.serving(_with_guess(learned, origin))
         restored = live_round if live_round and origin else 0
         rounds.append(Round(experiment.round, self._journal.deliveries, restored))
-        matched = [lessons[each.number] for each in altered]
         journal = replace(self._journal, rounds=tuple(rounds))
-        news = [each for each in matched if each is not None]
         return Replayed(experiment, journal, bool(altered), news, no_room, refusals)
 
     def _evidence_on(self, day: float, tuner: Tuner) -> tuple[list[Evidence], InputError | None]:
@@ -188,10 +198,10 @@ class Replay:
 
         @cache
         def match(evidence: tuple[Evidence, ...]) -> MatchedLog:
-            log = EvidenceLog(evidence, self.placed, served.keys.columns)
+            log = gathered(evidence, self.placed, self._read, served.keys.columns, self._budget)
             numbers = sorted({each.round for each in evidence}, reverse=True)
             tables = {n: table for n in numbers if (table := self._table(n)) is not None}
-            return match_log(log, served, tables, value, log.has_labels)
+            return match_log(log, served, tables, value, by_arm=False)
 
         evidence = tuple(each for each in own.evidence if self._table(each.round) is not None)
         refusal, sales_only = None, tuple(each for each in evidence if not each.has_unsold)
@@ -207,15 +217,16 @@ class Replay:
     def _fold(
         self,
         rounds: list[Round],
-        lessons: Mapping[int, MatchedLog | None],
+        first: int,
+        lesson: Callable[[Round], MatchedLog | None],
         tuner: Tuner,
         origin: Experiment,
     ) -> tuple[Experiment, int]:
-        """Run the rounds in `lessons` again, and give each in `rounds` its new checkpoint.
+        """Run the rounds from number `first` again, and give each in `rounds` its new checkpoint.
 
         The last round is learned from by `tuner`, and ends within a step of `origin`.
         """
-        first = len(rounds) - max(len(lessons), 1)
+        first -= rounds[0].number
         start = self._load(rounds[first].start)
         for at in range(first, len(rounds) - 1):
             served, following = (self._served(each.number) for each in rounds[at : at + 2])
@@ -223,13 +234,13 @@ class Replay:
             assert served is not None
             assert following is not None
             own = self._tuner_of(following.settings)
-            learned, _ = _step(own, start, served, served, lessons[served.round])
+            learned, _ = _step(own, start, served, served, lesson(rounds[at]))
             learned = _with_guess(learned, following) if rounds[at + 1].restored else learned
             name = self._checkpoints.put(experiment_body(own.as_served(learned, following)))
             # Going on from the stored form gives what a later replay from this checkpoint would.
             rounds[at + 1], start = replace(rounds[at + 1], start=name), self._load(name)
         assert start is not None
-        return _step(tuner, start, self._current, origin, lessons.get(start.round))
+        return _step(tuner, start, self._current, origin, lesson(rounds[-1]))
 
     def _origin(self, number: int, tuner: Tuner) -> Experiment | None:
         """Return an experiment whose best guess is that of an earlier round, if that is known."""
@@ -240,7 +251,7 @@ class Replay:
 
     def _marked(self, experiment: Experiment, days: Sequence[float]) -> Experiment:
         """Note some days as logs, so that a run without `--new-only` does not learn them again."""
-        marks = [fingerprints(self.placed(day).log, ())[0] for day in days]
+        marks = [fingerprints(self._read(day), ())[0] for day in days]
         sampled = [each.sampled for each in marks if len(each.sampled) == SAMPLED_HASHES]
         marked = replace(experiment, logs=self._current.logs)
         marked = marked.with_logs([*(each.text for each in marks), "ledger" if days else ""])

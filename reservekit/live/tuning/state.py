@@ -267,7 +267,9 @@ def _from_version_2(body: Document) -> TunerState:
     old = body["ledger"]
     buckets, newest = unpacked(old["buckets"], (4, UNIT_BUCKETS)), int(old["newest"])
     total = DayRecord(
-        **{name: float(old[name]) for name in ("gain", "baseline", "scale")},
+        gain=float(old["gain"]),
+        baseline=float(old["baseline"]),
+        scale=float(old["scale"]),
         auctions=round(buckets[2].sum()),
         control_auctions=round(buckets[3].sum()),
         weight=float(buckets[2].sum()),

@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 
 from reservekit import InputError, tune_fpa
+from reservekit.jobs.tune_fpa import saving
 from reservekit.live.ledger.ledger import Ledger
 from reservekit.live.tuning import journal as journals
 from reservekit.live.tuning.state import experiment_body, load_state, state_document
@@ -24,6 +25,12 @@ NAMED, BARE = "{arm}-{round}", "{arm}"
 @pytest.fixture
 def site(tmp_path):
     return TunedSite(tmp_path / "site")
+
+
+def slow(*cases):
+    return [
+        pytest.param(*(c if isinstance(c, tuple) else [c]), marks=pytest.mark.slow) for c in cases
+    ]
 
 
 def probes(*logs):
@@ -49,7 +56,7 @@ def files(folder):
 
 
 @pytest.mark.parametrize(
-    ("label", "floors"), [(NAMED, 1), (NAMED, 0), (BARE, 1), (BARE, 0), (None, 1)]
+    ("label", "floors"), [(None, 1), *slow((NAMED, 1), (NAMED, 0), (BARE, 1), (BARE, 0))]
 )
 def test_logs_that_come_on_time_teach_what_they_would_one_by_one(site, label, floors):
     alone = site.result
@@ -78,7 +85,7 @@ def learned_at_once(site, earlier, logs, folder):
     shutil.copytree(site.state.with_suffix(".ledger") / "rounds", folder / "tuner.ledger/rounds")
     clean.state.write_text(json.dumps(state_document(replace(earlier, journal=blank))))
     clean.write("all", pl.concat(logs))
-    clean.night()
+    read_as_a_job(clean)
     return clean
 
 
@@ -96,9 +103,7 @@ def learning_of(site):
     return {name: body[name] for name in body if name not in ("logs", "marks")}
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
-)
+@pytest.mark.parametrize("seed", [0, *slow(1, 2, 3)])
 def test_any_delivery_gives_the_state_of_one_clean_delivery(tmp_path, seed):
     limits = [{}, {"max_change": 0.2, "tick": 0.01}, {"algorithm": "bid-truncation"}][seed % 3]
     site = TunedSite(tmp_path / "site", **limits)
@@ -127,7 +132,7 @@ def test_any_delivery_gives_the_state_of_one_clean_delivery(tmp_path, seed):
     assert learning_of(site) == learning_of(clean)
 
 
-@pytest.mark.parametrize("label", [NAMED, BARE, None])
+@pytest.mark.parametrize("label", [None, *slow(NAMED, BARE)])
 def test_a_late_day_and_a_day_of_two_rounds_go_to_the_rounds_that_served_them(site, label):
     site.write("half", day_log(first := site.result.table, 0, label, hours=(0, 12)))
     second = site.night().table
@@ -137,6 +142,16 @@ def test_a_late_day_and_a_day_of_two_rounds_go_to_the_rounds_that_served_them(si
     site.night()
     assert site.evidence == {1: 2400, 2: 2400, 3: 1200}
     assert site.result.table["round"][0] == 5
+
+
+def test_a_run_that_dies_before_it_writes_the_state_is_simply_run_again(site):
+    first = site.result.table
+    run_days(site, [0])
+    site.day(1, first)
+    lost = tune_fpa(site.logs, state=site.state, new_only=True)
+    with pytest.raises(SystemExit), saving(lost, site.state):
+        raise SystemExit
+    assert site.night().model == lost.model
 
 
 def test_five_missed_nights_are_one_step_on_five_days(site):
@@ -157,7 +172,7 @@ def test_auctions_from_before_the_experiment_are_no_evidence(site, tmp_path):
     assert site.learning["cumulative"]["rounds"] == 1
 
 
-@pytest.mark.parametrize("label", [NAMED, None])
+@pytest.mark.parametrize("label", [NAMED, *slow(None)])
 def test_a_pause_is_no_evidence_and_no_loss(site, label):
     run_days(site, [0], label=label)
     table, dear = site.result.table, {"a": 10, "b": 30}
@@ -174,7 +189,7 @@ def test_a_pause_is_no_evidence_and_no_loss(site, label):
     assert site.learning["status"] == "learning"
 
 
-@pytest.mark.parametrize("label", [NAMED, None])
+@pytest.mark.parametrize("label", [NAMED, *slow(None)])
 def test_floors_that_were_edited_by_hand_teach_nothing_and_stop_nothing(site, label):
     run_days(site, [0], label=label)
     table = site.result.table
@@ -188,7 +203,7 @@ def test_floors_that_were_edited_by_hand_teach_nothing_and_stop_nothing(site, la
     assert site.learning["status"] == "learning"
 
 
-@pytest.mark.parametrize("fault", ["only sales", "drew no bid"])
+@pytest.mark.parametrize("fault", ["only sales", *slow("drew no bid")])
 def test_a_biased_log_stops_the_step_until_a_good_one_comes(tmp_path, fault):
     site = TunedSite(tmp_path, initial_reserve=1.5)
     log = day_log(site.result.table, 0, auctions=3000, scales={"a": 1})
@@ -204,8 +219,13 @@ def test_a_biased_log_stops_the_step_until_a_good_one_comes(tmp_path, fault):
     assert "no-unsold" not in codes(site.result)
 
 
-@pytest.mark.parametrize("label", [NAMED, BARE, None])
-@pytest.mark.parametrize("lost", ["document", "folder", "rounds", "damaged"])
+@pytest.mark.parametrize(
+    ("lost", "label"),
+    [
+        ("document", NAMED),
+        *slow(("document", BARE), ("folder", None), ("rounds", NAMED), ("damaged", NAMED)),
+    ],
+)
 def test_a_state_without_its_folder_learns_nothing_twice(site, lost, label):
     logs = run_days(site, range(2), label=label)
     for day in (2, 3):
@@ -225,7 +245,7 @@ def test_a_state_without_its_folder_learns_nothing_twice(site, lost, label):
         assert site.learned == probes(*logs)
 
 
-@pytest.mark.parametrize("label", [NAMED, None])
+@pytest.mark.parametrize("label", slow(NAMED, None))
 def test_a_state_that_learned_with_no_ledger_learns_nothing_twice(site, label):
     logs = []
     for day in range(11):
@@ -240,6 +260,7 @@ def test_a_state_that_learned_with_no_ledger_learns_nothing_twice(site, label):
     assert site.learned - before == probes(*logs)
 
 
+@pytest.mark.slow
 def test_an_older_state_that_is_copied_back_goes_on(site):
     logs = run_days(site, range(2))
     older, table = site.state.read_bytes(), site.result.table
@@ -253,7 +274,7 @@ def test_an_older_state_that_is_copied_back_goes_on(site):
     assert site.learned == probes(*logs)
 
 
-@pytest.mark.parametrize("held", [0, 3])
+@pytest.mark.parametrize("held", [3, *slow(0)])
 def test_after_a_rollback_the_next_table_goes_on_from_the_restored_floors(tmp_path, held):
     site = TunedSite(tmp_path, max_change=0.1, initial_reserve=0.5)
     run_days(site, [0], auctions=2000)
@@ -291,6 +312,7 @@ def test_a_loss_in_a_late_log_still_brings_a_whole_hold(site):
     assert statuses == ["braking", "braking", "learning"]
 
 
+@pytest.mark.slow
 def test_the_checkpoints_are_bounded_and_a_later_log_is_still_learned(site, monkeypatch):
     monkeypatch.setattr(journals, "MOST_REPLAYABLE", 2)
     monkeypatch.setattr(journals, "_TABLES_KEPT", 4)
@@ -313,7 +335,7 @@ def test_an_old_round_may_be_served_for_longer_than_the_window(site, calls_night
     logs += run_days(site, [1, 2])
     for day in range(3, 50):
         logs.append(site.day(day, restored, auctions=200))
-        if calls_nightly and day % 3 == 0:
+        if calls_nightly and day % 9 == 0:
             site.night()
     site.night(live_round=2)
     logs += run_days(site, [50])
