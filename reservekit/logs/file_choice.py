@@ -71,9 +71,14 @@ class FileChoice:
         return {file.name: file_id(file, named) for file in prefetched([*self.kept.values()])}
 
 
-def find_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
-    """List a log's files. A needed folder that a job is still writing to is an error."""
-    search = FileSearch(options.temp_dir)
+def find_files(
+    paths: Sequence[PathLike], options: LogOptions, may_be_empty: bool = False
+) -> list[LogFile]:
+    """List a log's files. A needed folder that a job is still writing to is an error.
+
+    So is a folder with no files, or a glob that matches none in its folder, unless `may_be_empty`.
+    """
+    search = FileSearch(options.temp_dir, may_be_empty)
     files = search.files(paths)
     jobs = [LogFile(f"{name}/", hive_keys(f"{name}/_temporary")) for name in search.unfinished]
     if jobs and not options.allow_unfinished:

@@ -40,6 +40,12 @@ def top_two(log):
     )
 
 
+def winners(log):
+    """Only the top bid of each auction, as a first-price log often has."""
+    is_top = pl.int_range(pl.len()) == pl.col("bid").fill_null(0).arg_max()
+    return log.filter(is_top.over("auction_id"))
+
+
 def events(log):
     """One row for each auction, which `event_bytes` writes as a Prebid.js event."""
     return log.group_by("auction_id", maintain_order=True).agg(

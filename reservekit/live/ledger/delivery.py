@@ -32,6 +32,8 @@ from reservekit.logs.stores.search import catalog_table
 from reservekit.market.calendar import DAY, Calendar
 from reservekit.market.log import require_one_currency
 
+_MOST_VANISHED = 400
+
 
 @dataclass(frozen=True)
 class Delivery:
@@ -85,7 +87,7 @@ class Deliverer:
     def deliver(self, logs: Logs, assumed: AuctionType) -> Delivery:
         is_table = catalog_table(logs, self._options.engine) is not None
         paths = None if is_table else paths_in_log(logs)
-        found = [] if paths is None else find_files(paths, self._options)
+        found = find_files(paths or [], self._options, may_be_empty=bool(self.manifest.days))
         files = intake.worth_opening(found, self.manifest, self._options)
         records = {file.name: self._record_of(file) for file in files}
         current = self._digest, len(self._keys)
@@ -168,7 +170,18 @@ class Deliverer:
             merge.add(rows.filter(~pl.col("file").is_in(closed)), ids)
         days = with_strays_marked(merge.days(), manifest.day_length or DAY, time.time())
         brought = [(d.start, d.digest) for d in days] != [(d.start, d.digest) for d in before.days]
-        self.manifest = replace(merge.manifest, days=days, deliveries=before.deliveries + brought)
+        gone = [day for day in before.days if day.start not in {each.start for each in days}]
+        vanished = [
+            *before.vanished,
+            *(x for day in gone for x in (*day.former_digests, day.digest)),
+        ]
+        vanished = [x for x in vanished if x not in {day.digest for day in days}][-_MOST_VANISHED:]
+        self.manifest = replace(
+            merge.manifest,
+            days=days,
+            deliveries=before.deliveries + brought,
+            vanished=tuple(vanished),
+        )
         late = {
             day: count
             for day, count in merge.late.items()

@@ -170,7 +170,7 @@ def by_evidence(
     )
     new = new.with_columns(auction=pl.Series(numbers))
     rows = pl.concat([stored.with_columns(section=pl.lit(-1, pl.Int64)), new])
-    parts = _parts(rows, day_length).filter(pl.col("source").n_unique().over("sale") > 1)
+    parts = _parts(rows, has_ids, day_length).filter(pl.col("source").n_unique().over("sale") > 1)
     known = parts.filter(pl.col("section") < 0)
     links: list[pl.DataFrame] = []
     for part in parts.filter(pl.col("section") >= 0).sort("file", "section").partition_by("source"):
@@ -184,12 +184,15 @@ def _renumbered(rows: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(pl.col("auction").replace(links["auction"], links["auction_right"]))
 
 
-def _parts(rows: pl.DataFrame, day_length: float) -> pl.DataFrame:
+def _parts(rows: pl.DataFrame, has_ids: bool, day_length: float) -> pl.DataFrame:
     """Sum up what each file says of each auction."""
     named = (pl.col("bidder") != "") & (pl.col("price") > 0)
     bit = pl.lit(2, pl.UInt64).pow(pl.col("bidder").rank("dense") % 64)
     parts = (
-        rows.with_columns(content=pl.Series(content_hashes(rows, with_keys=False) >> np.uint64(20)))
+        rows.with_columns(
+            content=pl.Series(content_hashes(rows, with_keys=not has_ids) >> np.uint64(20))
+        )
+        .with_columns(bit=pl.when(named).then(bit).otherwise(0).cast(pl.UInt64))
         .group_by("file", "section", "auction")
         .agg(
             pl.col("sale", "clock", "name").first(),
@@ -199,7 +202,7 @@ def _parts(rows: pl.DataFrame, day_length: float) -> pl.DataFrame:
             day=pl.col("start").first() // day_length,
             top=pl.col("price").max().cast(pl.Float32),
             bids=(pl.col("price") > 0).sum(),
-            bidders=pl.when(named).then(bit).otherwise(0).cast(pl.UInt64).bitwise_or(),
+            bidders=pl.col("bit").bitwise_or(),
         )
         .sort("file", "section", "line")
         .with_columns(source=pl.struct("file", "section").hash())
@@ -247,10 +250,11 @@ def _aligned(
     found = [twins.filter((is_whole | is_exact).over("source_right"))]
     found.append(pairs.filter(may_be_same, is_equal, in_step))
     # Auctions with no bid are all alike, so they go with the lines around them.
-    lines = pl.concat(each["line"] for each in found)
-    if len(lines):
-        among = part.filter(line.is_between(lines.min(), lines.max()), top=0)
-        among = among.filter(line.is_in(pl.concat([lines - 1, lines + 1]).implode()))
+    linked = pl.concat(each["auction"] for each in found)
+    if len(linked):
+        known_too = pl.when(pl.col("top") > 0).then(pl.col("auction").is_in(linked.implode()))
+        before, after = known_too.forward_fill(), known_too.backward_fill()
+        among = part.filter(before.fill_null(after) & after.fill_null(before), top=0)
         found.append(among.join(known.unique(["sale", "content"]), on=["sale", "content"]))
     return pl.concat(each.select("auction", "auction_right") for each in found)
 

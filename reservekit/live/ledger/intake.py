@@ -147,6 +147,7 @@ class Source:
     whole: bool
     rows: int = 0
     has_clock: bool = False
+    has_runs: bool = False  # Whether any id is on two lines running, so that one may be cut in two.
     first: float = math.inf
     last: float = -math.inf
     first_line: float = math.inf
@@ -211,11 +212,15 @@ class Intake:
         start = rows["start"].to_numpy()
         first, last = np.minimum.reduceat(start, starts), np.maximum.reduceat(start, starts)
         has_clock = np.logical_or.reduceat(start % DAY != 0, starts)
+        ids = rows["id"].to_numpy()
+        goes_on = np.append((ids[1:] == ids[:-1]) & (np.diff(lines) == 1), False)
+        has_runs = np.logical_or.reduceat(goes_on, starts)
         watched = np.flatnonzero(lines == self._former_ends[files])
         hashes = _row_hashes(rows[np.concatenate([starts, ends, watched])])
         for at, source in enumerate(own):
             source.rows += int(ends[at] - starts[at] + 1)
             source.has_clock |= bool(has_clock[at])
+            source.has_runs |= bool(has_runs[at])
             source.first, source.last = min(source.first, first[at]), max(source.last, last[at])
             if lines[starts[at]] < source.first_line:
                 source.first_line, source.opening = int(lines[starts[at]]), hashes[at]
@@ -256,12 +261,14 @@ class Intake:
 
         is_first = lines == each(lambda source: source.first_line, np.float64).to_numpy()
         is_last = lines == each(lambda source: source.last_line, np.int64).to_numpy()
+        edge = is_first * int(Edge.FIRST) + is_last * int(Edge.LAST)
+        edge *= each(lambda source: source.has_runs or source.rows < _FEW_ROWS, np.bool_).to_numpy()
         return rows.with_columns(
             file=each(lambda source: source.number, np.uint32),
             name=each(lambda source: source.name_hash, np.uint64),
             clock=each(clock, np.int8),
             whole=each(lambda source: source.whole, np.bool_),
-            edge=pl.Series(is_first * int(Edge.FIRST) + is_last * int(Edge.LAST), dtype=pl.Int8),
+            edge=pl.Series(edge, dtype=pl.Int8),
             live=True,
         )
 

@@ -150,6 +150,11 @@ class Ledger:
         return hashlib.sha256(repr(digests).encode()).hexdigest()[:16]
 
     @property
+    def vanished_digests(self) -> Collection[str]:
+        """The digests of days that lost all their auctions when files were read again."""
+        return self.manifest.vanished
+
+    @property
     def currency(self) -> str | None:
         return self.manifest.currency
 

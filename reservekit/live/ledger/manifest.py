@@ -36,6 +36,7 @@ class Manifest:
     days: tuple[Day, ...] = ()
     closed_before: float | None = None
     closed: dict[str, str] = field(default_factory=dict)  # The digests of the last closed days.
+    vanished: tuple[str, ...] = ()  # The digests of the last days that a merge left empty.
     day_length: float | None = None  # It is 1 where the log numbers its days.
     has_clock: bool = False  # Whether any auction has had a time of day.
     lasts_long: bool = False  # Whether an auction's bids have been seen to come hours apart.

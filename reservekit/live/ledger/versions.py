@@ -281,7 +281,8 @@ class _Pairs:
             return False
         if len(inside) < _FEW:
             return pairs[0][0][0].source[0] != pairs[0][1][0].source[0]
-        if len({len(a) for a, _ in inside}) > 1:
+        bids = np.array([[sum(r.price > 0 for r in each) for each in pair] for pair in inside])
+        if np.ptp(bids[:, 0]) and np.mean(bids[:, 0] == bids[:, 1]) >= 0.8:
             return True
         prices = np.log1p([[max(r.price for r in each) for each in pair] for pair in inside])
         return bool(prices.std(axis=0).min() == 0 or np.corrcoef(prices.T)[0, 1] >= 0.95)

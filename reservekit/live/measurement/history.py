@@ -177,7 +177,7 @@ class LiveHistory:
         `narrowed` may leave some of a day's auctions out of its figures.
         """
         require_one_currency("the history", self.currency, ledger.currency)
-        records = list(self.records)
+        records = [each for each in self.records if each.digest not in ledger.vanished_digests]
         for day in ledger.days:
             if day.is_stray:
                 records = [r for r in records if r.day != day.start or r.logged > day.auctions]

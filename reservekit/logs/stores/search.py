@@ -46,8 +46,9 @@ class FileSearch:
     `unfinished` then lists the folders that a Spark or Hadoop job has not finished writing.
     """
 
-    def __init__(self, temp_dir: str | None = None) -> None:
+    def __init__(self, temp_dir: str | None = None, may_be_empty: bool = False) -> None:
         self.unfinished: list[str] = []
+        self._may_be_empty = may_be_empty
         self._temp_dir, self._disk = temp_dir, Folders(temp_dir)
         self._buckets: dict[tuple[str, str], Folders] = {}
         self._prefetch_file = PrefetchFile(temp_dir)
@@ -84,7 +85,11 @@ class FileSearch:
 
     def files_outside_tables(self, pattern: str) -> list[str]:
         """Return the files that match. Delta and Iceberg tables are set aside to be read later."""
-        matches = _matches(folders := self.folders_of(pattern), pattern)
+        if not (matches := _matches(folders := self.folders_of(pattern), pattern)):
+            folder = re.split(r"[*?[]", pattern)[0].rpartition("/")[0] or "."
+            is_glob = re.search(r"[*?[]", pattern) and not is_url(pattern)
+            if not (self._may_be_empty and is_glob and Path(folder).is_dir()):
+                raise folders.not_found(pattern)
         is_typed = [match.name.rstrip("/") for match in matches] == [pattern.rstrip("/")]
         names, noted = [], len(self._selected) + len(self.unfinished)
         for match in matches:
@@ -95,7 +100,9 @@ class FileSearch:
             if match.is_folder or not is_typed or match.last.startswith("part-"):
                 self._note_jobs_above(folders, match)
             names += self._walked(folders, match, set())[0]
-        if not names and noted == len(self._selected) + len(self.unfinished):
+        if not (names or self._may_be_empty) and noted == len(self._selected) + len(
+            self.unfinished
+        ):
             raise InputError(f"{pattern} has no files to read", "Name a folder that holds the log.")
         return names
 
@@ -169,14 +176,11 @@ def local_files(pattern: str) -> list[str]:
 def _matches(folders: Folders, pattern: str) -> list[Child]:
     """Return a pattern's matches, omitting files like `_SUCCESS` unless named explicitly."""
     typed = set(Path(pattern).parts)
-    matches = [
+    return [
         match
         for match in folders.matches(pattern)
         if not any(is_auxiliary(part) for part in Path(match.name).parts if part not in typed)
     ]
-    if not matches:
-        raise folders.not_found(pattern)
-    return matches
 
 
 def _folders_above(folders: Folders, match: Child) -> Iterator[str]:

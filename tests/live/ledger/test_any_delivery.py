@@ -16,6 +16,7 @@ FORMS = {
     "named": lambda log: log,
     "unnamed": lambda log: log.drop("bidder"),
     "top-two": ledgers.top_two,
+    "winners": lambda log: log.drop("bidder"),
     "events": ledgers.events,
 }
 
@@ -39,6 +40,7 @@ def save_until_killed(ledger, writes, monkeypatch):
 
 def check(form, seed, folder, monkeypatch):
     days, chance = [bids(day, seed=seed) for day in range(4)], random.Random(seed)
+    days = list(map(ledgers.winners, days)) if form == "winners" else days
     logs, key = [FORMS[form](day) for day in days], "adUnitCode" if form == "events" else "slot"
     formats, encode = (("jsonl",), ledgers.event_bytes) if form == "events" else (FORMATS, encoded)
     options = {"by": (key,), "few_bad_rows": True}

@@ -168,6 +168,26 @@ def test_a_file_with_no_rows_yet_is_no_error(content, logs, folder):
     assert night(folder, logs, few_bad_rows=True).digest == digest
 
 
+@pytest.mark.parametrize("pattern", ["", "/*.csv"])
+def test_a_folder_may_be_empty_once_the_ledger_has_days(pattern, logs):
+    with pytest.raises(InputError, match="no file"):
+        added(EMPTY, f"{logs}{pattern}")
+    ledger = added(EMPTY, bids(0))
+    assert added(ledger, f"{logs}{pattern}").digest == ledger.digest
+    with pytest.raises(InputError, match="no file matches"):
+        added(ledger, f"{logs}-misspelt{pattern}")
+
+
+def test_days_vanish_when_their_files_prove_to_have_times(logs):
+    bids(0).rename({"time": "t0"}).write_csv(logs / "a.csv")
+    before = added(EMPTY, logs)
+    after = added(before, logs, time_col="t0")
+    assert (after.digest, after.vanished_digests) == (
+        added(EMPTY, bids(0)).digest,
+        (before.days[0].digest,),
+    )
+
+
 def test_another_currency_or_a_missing_key_is_refused():
     ledger = added(EMPTY, bids(0).with_columns(currency=pl.lit("EUR")))
     with pytest.raises(InputError, match="the ledger is in EUR, and the log is in USD"):

@@ -13,7 +13,7 @@ from reservekit.logs.options import DailyLogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Needs
 from tests.support.ad_servers import SERVERS, make_offers
-from tests.support.ledgers import added, bids, held, top_two, true_auctions
+from tests.support.ledgers import DAY, START, added, bids, held, top_two, true_auctions
 
 EMPTY = Ledger.open(None)
 LOG = pl.concat(bids(day, 300, first_id=1000 * day) for day in range(6))
@@ -57,7 +57,7 @@ def test_users_weights_values_and_floors_by_bid():
 @pytest.mark.parametrize("options", [{}, {"random_floors": True, "since": "last-5d", "trim": 0.01}])
 @pytest.mark.parametrize("log", [LOG, top_two(LOG).drop("auction_id")], ids=["bids", "no ids"])
 def test_a_second_price_fit_is_that_of_the_files(log, options):
-    log = log.with_columns(pl.col("time") // 10 * 10)
+    log = log.with_columns(pl.col("time").clip(None, START + 6 * DAY - 1))
     view = added(added(EMPTY, log[900:]), log[:1000]).view()
     own, raw = (reservekit.optimize_single(each, by="slot", **options) for each in (view, log))
     assert_frame_equal(own.table, raw.table)
