@@ -12,6 +12,7 @@ from reservekit.live.measurement import warnings
 from reservekit.live.measurement.day.bias import BiasEvidence
 from reservekit.live.measurement.day.measure import (
     MeasuredDay,
+    RulesFor,
     SharedFacts,
     measure_day,
     require_few,
@@ -20,10 +21,11 @@ from reservekit.live.measurement.day.passes import run_by_day
 from reservekit.live.measurement.day.revenue import LoggedRevenue
 from reservekit.live.measurement.deployment import Deployment
 from reservekit.live.measurement.earnings import Earnings
-from reservekit.live.measurement.records import DayRecord
+from reservekit.live.measurement.records import DayRecord, summed
 from reservekit.logs.reader import Reading
 from reservekit.market.arm_labels import ARMS, CONTROL
 from reservekit.market.calendar import in_seconds
+from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 
 _BYTES_PER_CELL = 1024
@@ -68,34 +70,9 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
     The log must be read with `Needs(served_floors=True, paid=True)`. `nightly` says that it is one
     of a series, which makes the tests for a loss stricter and changes no record.
     """
-    log, blanks, table = reading.log, _blank_records(reading), settings.table
-    has_paid = reading.facts.has_paid
-
-    def deployment(sides: Sides) -> Deployment | None:
-        return (
-            None if table is None else Deployment.of(settings.table_name, table, sides, log.names)
-        )
-
-    def rules_for(labels: list[str]) -> tuple[Sides, LoggedRevenue]:
-        sides, floors = Sides.of(labels, settings.control), None
-        if (sides.labels is None or not reading.facts.has_floors) and (own := deployment(sides)):
-            sides, floors = own.sides, None if sides.labels is None else own.floor_of
-        return sides, LoggedRevenue(log.rule, settings.seller_value, floors, has_paid)
-
-    keys = [without_name(key).rank("dense").to_numpy() for key in log.names.segments]
-    codes = np.array(keys, np.int64).reshape(-1, log.names.segment_count)
-    log.require_memory(
-        _BYTES_PER_CELL * len(blanks) * codes.shape[1], "a sum for each day and segment"
-    )
-    length = log.calendar.length if log.has_times else None
-    facts = SharedFacts(rules_for, codes, length, log.first_price, log.require_memory)
-    found = run_by_day(log, [measure_day(facts, blank) for blank in blanks])
-    days = {at: day for at, day in enumerate(found) if day is not None}
-    biases = {at: flaw for at, day in days.items() if (flaw := day.evidence.flaw)}
-    if reading.facts.has_arms:
-        unnamed = [at for at, day in days.items() if day.record.periods and day.rules.sides.guesses]
-        biases |= dict.fromkeys(unnamed, warnings.BLANK_ARMS)
-    days = {at: day.left_out() if at in biases else day for at, day in days.items()}
+    log, blanks, facts = reading.log, _blank_records(reading), reading.facts
+    rules_for = _rules(log, settings, facts.has_floors, has_paid := facts.has_paid)
+    days, biases = _days_of(log, blanks, rules_for, facts.has_arms)
     records = [days[at].record if at in days else blank for at, blank in enumerate(blanks)]
 
     # What follows is about the log as a whole, and changes no record.
@@ -114,7 +91,7 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
     logged = np.array([record.logged for record in records])
     # Wrong clocks may date a few rows later.
     last_day = int(np.flatnonzero(logged >= _LEAST_OF_A_DAY * logged.max())[-1])
-    earnings, deployed = Earnings(log, days, last_day, nightly), deployment(sides)
+    earnings, deployed = Earnings(log, days, last_day, nightly), _deployment(log, settings, sides)
     flaws = [
         bias or warnings.no_control(reading, sides, earnings),
         None if bias else warnings.missed_floors(earnings),
@@ -123,6 +100,48 @@ def measure_days(reading: Reading, settings: LiveSettings, nightly: bool = False
     ]
     missed = sum(day.no_floors for day in days.values())
     return Measurement(records, last_day, earnings, sides, revenue_of, deployed, missed, flaws)
+
+
+def measure_log(log: AuctionLog, settings: LiveSettings) -> DayRecord:
+    """Return the sum of the days' records, for auctions that no longer have their `Reading`."""
+    has_floors = bool(log.total(lambda batch: int(batch.floor.any())))
+    blanks = [DayRecord()] * (len(log.calendar) if log.has_times else 1)
+    days, _ = _days_of(log, blanks, _rules(log, settings, has_floors, True), False)
+    return summed(day.record for day in days.values())
+
+
+def _deployment(log: AuctionLog, settings: LiveSettings, sides: Sides) -> Deployment | None:
+    if settings.table is None:
+        return None
+    return Deployment.of(settings.table_name, settings.table, sides, log.names)
+
+
+def _rules(log: AuctionLog, settings: LiveSettings, has_floors: bool, has_paid: bool) -> RulesFor:
+    def rules_for(labels: list[str]) -> tuple[Sides, LoggedRevenue]:
+        sides, floors = Sides.of(labels, settings.control), None
+        if (sides.labels is None or not has_floors) and (own := _deployment(log, settings, sides)):
+            sides, floors = own.sides, None if sides.labels is None else own.floor_of
+        return sides, LoggedRevenue(log.rule, settings.seller_value, floors, has_paid)
+
+    return rules_for
+
+
+def _days_of(
+    log: AuctionLog, blanks: list[DayRecord], rules_for: RulesFor, has_arms: bool
+) -> tuple[dict[int, MeasuredDay], dict[int, Notice]]:
+    """Measure the days that have auctions. Also return the flaws that left some with no lift."""
+    keys = [without_name(key).rank("dense").to_numpy() for key in log.names.segments]
+    codes = np.array(keys, np.int64).reshape(-1, segments := log.names.segment_count)
+    log.require_memory(_BYTES_PER_CELL * len(blanks) * segments, "a sum for each day and segment")
+    length = log.calendar.length if log.has_times else None
+    facts = SharedFacts(rules_for, codes, length, log.first_price, log.require_memory)
+    found = run_by_day(log, [measure_day(facts, blank) for blank in blanks])
+    days = {at: day for at, day in enumerate(found) if day is not None}
+    biases = {at: flaw for at, day in days.items() if (flaw := day.evidence.flaw)}
+    if has_arms:
+        unnamed = [at for at, day in days.items() if day.record.periods and day.rules.sides.guesses]
+        biases |= dict.fromkeys(unnamed, warnings.BLANK_ARMS)
+    return {at: day.left_out() if at in biases else day for at, day in days.items()}, biases
 
 
 def _blank_records(reading: Reading) -> list[DayRecord]:

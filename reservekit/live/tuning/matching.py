@@ -11,12 +11,15 @@ from reservekit.core.errors import InputError
 from reservekit.core.progress import announce
 from reservekit.live.arms.assignment import Arms, Assignment, LeftOut, assign_arms
 from reservekit.live.arms.prices import Sales, sales_of
+from reservekit.live.measurement.days import LiveSettings, measure_log
 from reservekit.live.measurement.lifts import UNIT_BUCKETS, sums_by, sums_by_bucket
+from reservekit.live.measurement.records import DayRecord
 from reservekit.live.tuning.state import ArmTable, Experiment
 from reservekit.live.tuning.totals import RoundTotals
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally, tally_log
 
 _SETS = (np.arange(2 ** len(ARMS))[:, None] >> np.arange(len(ARMS))) & 1
@@ -78,7 +81,9 @@ class MatchedLog:
     assignment: Assignment
     left_out: LeftOut
     rounds: list[MatchedRound]
-    brakable: list[MatchedRound]  # The same, without segments whose floors a brake cannot move.
+    brakable: list[MatchedRound]  # The same, without segments whose floors a brake cannot move,
+    is_exempt: Flags  # which are these.
+    seller_value: float
 
     @property
     def main(self) -> MatchedRound:
@@ -89,6 +94,14 @@ class MatchedLog:
     def judged(self) -> MatchedRound:
         """The main round, as the brake judges it."""
         return self.brakable[self.rounds.index(self.main)]
+
+    @cached_property
+    def judged_record(self) -> DayRecord:
+        """What the probes earned against the control in the round that the brake judges."""
+        log, is_exempt = self.of_round(self.main.number), self.is_exempt
+        served = ReserveTable(self.main.table.frame(), "first-price")
+        settings = LiveSettings(seller_value=self.seller_value, table=served)
+        return measure_log(log.where(lambda batch: ~is_exempt[batch.segment]), settings)
 
     @cached_property
     def sizes(self) -> Ints:
@@ -160,7 +173,9 @@ def match_log(
 
     rounds, is_held = without(is_pinned), experiment.is_held[rows] & ~is_pinned
     brakable = without(is_pinned | is_held) if is_held.any() else rounds
-    return MatchedLog(log, assignment, left_out, rounds, brakable)
+    return MatchedLog(
+        log, assignment, left_out, rounds, brakable, is_pinned | is_held, seller_value
+    )
 
 
 def _sales_by_round(log: AuctionLog, assignment: Assignment) -> Iterator[Sales]:

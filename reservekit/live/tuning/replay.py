@@ -269,7 +269,7 @@ def _step(
     # A late log may call for a hold or a check that the round's table did not make.
     upcoming = start.round + 1
     if start.brake.left(start.round) and not served.brake.left(start.round):
-        lift = float(matched.judged.totals.ratio.value) - 1 if matched else np.nan
+        lift = float(matched.judged_record.ratio.value) - 1 if matched else np.nan
         start = replace(start, brake=start.brake.put_off(lift, upcoming))
     if start.watch.status == Status.CHECKING and not served.watch.paused:
         start = replace(start, watch=replace(start.watch, since=upcoming))

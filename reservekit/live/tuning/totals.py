@@ -40,11 +40,6 @@ class RoundTotals:
         return _auction_mean(self.by_segment[:, :, arms].sum(axis=(1, 2)))
 
     @property
-    def ratio(self) -> Estimate:
-        """The estimated revenue per auction of the low and high arms, over the control's."""
-        return self.mean(PROBES).over(self.mean([CONTROL]), paired=self.has_units)
-
-    @property
     def units(self) -> int:
         """The count of user hash buckets with data: in low and high, or in control if fewer."""
         return min(int(np.count_nonzero(self.bucket_sums(arms)[0])) for arms in (PROBES, [CONTROL]))

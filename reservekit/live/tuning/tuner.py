@@ -390,10 +390,10 @@ def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
     brake, main = experiment.brake, matched.judged
     floors = main.arms.floors
     is_relevant = main.number >= brake.since and (floors != floors[:, [CONTROL]]).any()
-    if not is_relevant or main.totals.units <= _FEWEST_TO_BRAKE or matched.left_out.mixes_rounds:
+    if not is_relevant or matched.left_out.mixes_rounds:
         return brake
-    ratio = main.totals.ratio
-    if not np.isfinite(error := float(ratio.standard_error)):
+    ratio = matched.judged_record.ratio
+    if ratio.units <= _FEWEST_TO_BRAKE or not np.isfinite(error := float(ratio.standard_error)):
         return brake
     sizes = sum_by(experiment.rows_for(matched.log.names), main.sizes, len(experiment)).astype(
         np.int64

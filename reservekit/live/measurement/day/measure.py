@@ -30,12 +30,15 @@ from reservekit.market.calendar import in_seconds
 _HOURS = 24
 _BYTES_IN_A_SUM = 64  # Allowing for the copies that threads hold.
 
+RulesFor = Callable[[list[str]], tuple[Sides, LoggedRevenue]]
+"""Given a day's arm labels, returns the rules for its auctions' arms and revenue."""
+
 
 @dataclass(frozen=True, eq=False)
 class SharedFacts:
     """What the days of one log have in common."""
 
-    rules_for: Callable[[list[str]], tuple[Sides, LoggedRevenue]]  # Given a day's arm labels.
+    rules_for: RulesFor
     keys: Ints  # (keys, segments): the code of each segment's value.
     day_length: float | None  # None if the log has no times.
     first_price: bool
