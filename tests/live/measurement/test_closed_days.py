@@ -12,6 +12,7 @@ import pytest
 import reservekit
 from reservekit.live.ledger.days import OPEN_DAYS
 from reservekit.live.ledger.ledger import Ledger
+from reservekit.live.ledger.manifest import Folder, Manifest
 from reservekit.live.measurement.history import LiveHistory, Measuring
 from reservekit.live.measurement.lifts import UNIT_BUCKETS
 from reservekit.live.measurement.overlap import StoredDay
@@ -21,12 +22,7 @@ from reservekit.market.calendar import DAY
 from tests.support.live_logs import codes, live_log
 
 NEW_YEAR = 1_735_689_600.0
-
-
-class LongAfter:
-    """Stands for a ledger that has closed every day of a history."""
-
-    days, currency, closes_before = (), None, np.inf
+LONG_AFTER = Ledger(Folder(None), Manifest(closed_before=NEW_YEAR + 1000 * DAY))
 
 
 def year(seed, sticky, days=365):
@@ -40,7 +36,7 @@ def year(seed, sticky, days=365):
         own = {"weight": 900.0, "gain": gain, "baseline": 1e3, "units": 100, "errors": errors}
         records.append(StoredDay(start, True, start, start + 9, 1000, 900, 100, **own).as_one_day())
     whole = LiveHistory(tuple(records))
-    closed = whole.updated(LongAfter(), Measuring(LogOptions(), "second-price"))
+    closed = whole.updated(LONG_AFTER, Measuring(LogOptions(), "second-price"))
     return whole, LiveHistory.parse(json.loads(json.dumps(closed.body())))
 
 

@@ -184,6 +184,13 @@ def test_an_old_day_that_lacks_its_floors_is_unmeasured_and_stops_nothing(cli):
     assert [each["gain"] is None for each in periods] == [True, False]
 
 
+def test_files_that_prove_to_have_times_move_to_their_own_days(cli):
+    send("a.csv", pl.concat(DAYS[1:3]).rename({"time": "t0"}))
+    assert len(monitored(cli, "logs")["live"]["periods"]) == 1
+    monitored(cli, "logs", "--time-col", "t0")
+    assert json.loads(Path("history.json").read_text()) == clean(*DAYS[1:3])
+
+
 def test_the_history_may_lie_among_logs_that_a_glob_names(cli):
     Path("logs").mkdir()
     for number in range(2):
