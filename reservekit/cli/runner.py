@@ -328,7 +328,7 @@ def _next_steps(job: JobSetup) -> Iterator[str]:
     is_prebid = job["serve"].endswith(".json")
     how = "Prebid draws the arms" if is_prebid else "each arm to its share, at random"
     yield from ("", "1. Run the first night, and read what it says:", "")
-    yield f"     make -C {shlex.quote(job['dir'])} nightly Q="
+    yield f"     reservekit job run {shlex.quote(job['dir'])}"
     yield from ("", f"2. Have the ad server serve this file ({how}):", "", f"     {job['serve']}")
     yield from ("", "3. Have it log:", "", *(f"     {each}" for each in job["to_log"]))
     yield from ("", "4. Add this line with crontab -e, at a time when the day's log has come:", "")

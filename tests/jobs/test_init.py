@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -75,6 +76,8 @@ def test_the_second_price_job_starts_bare_keeps_quiet_follows_a_fall_and_rolls_b
     assert arms["reserve"].equals(read(floors)["reserve"])
     assert not list(tmp_path.rglob("x"))
 
+    assert make(server.job, "resume").returncode == make(server.job, "monitor").returncode == 0
+    assert "The job is running" in make(server.job, "status").stdout
     turned = server.serve(4, 0.6)[0].with_columns(auction_type=pl.lit("first price"))
     server.deliver(turned, 4)
     ran = make(server.job)
@@ -92,11 +95,11 @@ def test_the_first_price_job_survives_a_kill_a_missing_log_and_a_rollback(cli, t
 
     # The day began under the last round. The run dies after its step, before it has exported.
     server.deliver(pl.concat([early, server.serve(3)[0].tail(7000)]), 3)
-    program = (server.job / "Makefile").read_text().split("RUN = ")[1].splitlines()[0]
-    (dying := tmp_path / "dying.sh").write_text(
-        f'test "$1" = export-prebid && kill -9 0\n{program} "$@"'
+    (dying := tmp_path / "dying.py").write_text(
+        "import os\nfrom reservekit.cli.main import main\nfrom reservekit.nightly import serving\n"
+        "serving.export_prebid = lambda *table, **options: os.kill(0, 9)\nmain()"
     )
-    killed = make(server.job, "nightly", f"RUN=sh {dying}", start_new_session=True)
+    killed = make(server.job, "nightly", f"RUN={sys.executable} {dying}", start_new_session=True)
     assert (killed.returncode, killed.stderr) == (-9, "")
     assert '"low-2"' in published.read_text()
     assert night(server)[0] == ["stale-log"]
@@ -112,7 +115,7 @@ def test_the_first_price_job_survives_a_kill_a_missing_log_and_a_rollback(cli, t
     ]
 
     assert [make(server.job, "rollback").returncode for _ in range(3)] == [0, 0, 2]
-    assert (published.read_bytes(), json.loads(state.read_text())["rounds"]) == (first, 0)
+    assert published.read_bytes() == first
 
 
 def job_for(log, tmp_path, **options):
@@ -146,7 +149,12 @@ def test_the_floors_in_a_log_are_the_ones_to_beat(tmp_path):
         ["slot"],
         "slot,reserve,mechanism\n*,2.0,single\na,1.0,single\n",
     )
-    assert "--previous before.csv" in files["Makefile"]
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    reservekit.job("run", tmp_path)
+    assert (
+        json.loads((tmp_path / "report.json").read_text())["settings"]["previous"] == "before.csv"
+    )
 
 
 def test_floors_that_are_not_beaten_go_live_as_arms(cli, tmp_path):

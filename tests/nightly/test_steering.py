@@ -235,11 +235,12 @@ def test_a_key_can_be_added_without_losing_what_was_learned(job):
     for day in (0, 1, 2):  # The logs so far have no such column.
         job.path(day).unlink()
     job.configure('"slot"]', '"slot", "device"]')
-    device = pl.when(pl.col("auction_id") % 2 == 0).then(pl.lit("phone")).otherwise(pl.lit("desk"))
-    for day in (3, 4):
-        job.night(day, job.play(day).with_columns(device=device))
+    keys = job.market.keys
+    keys = job.market.keys = keys.with_columns(
+        device=pl.Series(["phone", "desk"] * (len(keys) // 2))
+    )
+    assert {*job.night(3), *job.night(4)} <= {"page-function"}
     assert job.measured[1]["periods"] == measured["periods"] + 2
-    keys = job.market.keys.with_columns(device=pl.lit("phone"))
     for (arm,), rows in job.table.partition_by("arm", as_dict=True).items():
         assert np.median(look_up(rows, keys)) == pytest.approx(np.median(before[arm]), rel=0.5)
     if job.kind == "first-price":

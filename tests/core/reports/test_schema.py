@@ -16,7 +16,7 @@ REPORT = RUNS["exact-single"]["report"]
 
 def test_it_is_a_schema_that_every_released_report_fits():
     jsonschema_rs.meta.validate(PUBLISHED)
-    newer = {"optimize-fpa", "monitor", "diff", "init", "publish"}
+    newer = {"optimize-fpa", "monitor", "diff", "init", "job", "publish"}
     assert {run["report"]["command"] for run in RUNS.values()} == set(COMMANDS) - newer
     for run in RUNS.values():
         jsonschema_rs.validate(PUBLISHED, run["report"])

@@ -232,5 +232,6 @@ def test_the_tuner_learns_from_a_table_s_new_files_as_the_table_has_them(tmp_pat
         expected = reservekit.tune_fpa(log, state=expected, arm_col="served")
         assert state.table.equals(expected.table)
     assert state.table["round"][0] == 3
-    setup = reservekit.init(tmp_path, dir=tmp_path.with_name("job"), auction_type="first-price")
-    assert any("compaction" in note for note in setup.report["job"]["notes"])
+    DeltaTable(tmp_path).optimize.compact()
+    again = reservekit.tune_fpa(tmp_path, state=state, arm_col="served", new_only=True)
+    assert again.table.equals(state.table)

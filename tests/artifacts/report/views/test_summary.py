@@ -24,6 +24,7 @@ _QUICK = {
 _ARGUMENTS = {
     "tune-fpa": [],
     "generate": [],
+    "job": ["pause", "job"],
     "diff": ["slots.csv", "other.csv", "log.parquet"],
     "export-prebid": ["slots.csv"],
     "publish": ["slots.csv"],
@@ -32,7 +33,7 @@ _ARGUMENTS = {
 }
 _ONLY_FLAGS = {"tune-fpa": ["--state", "state.json"], "cluster-reserves": ["--model", "model.json"]}
 _NOT_WRITTEN = {
-    "init": "Nothing was written. The table holds reservekit.toml, Makefile, before.csv for ",
+    "init": "Nothing was written. The table holds reservekit.toml, Makefile, overrides.csv, ",
     "publish": "The command line would copy slots.csv to site/slots.csv",
 }
 
@@ -46,6 +47,8 @@ def test_python_says_what_the_command_line_prints(cli, tmp_path, command):
     (tmp_path / "site").mkdir()
     for name, reserve in (("slots.csv", 1), ("other.csv", 2)):
         (tmp_path / name).write_text(f"reserve,mechanism\n{reserve},single\n")
+    if command == "job":
+        cli("init", "log.parquet", "--dir", "job", "--auction-type", "second-price")
     arguments, keywords = _ARGUMENTS.get(command, ["log.parquet"]), _QUICK.get(command, {})
     result = getattr(reservekit, command.replace("-", "_"))(*arguments, **keywords)
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in keywords.items()]
