@@ -14,7 +14,7 @@ from reservekit.jobs.options.tools import JobOptions
 from reservekit.jobs.result import Result
 from reservekit.live.measurement.history import load_history
 from reservekit.nightly import folder, serving, status
-from reservekit.nightly.adoption import adopted
+from reservekit.nightly.adoption import state_of_folder
 from reservekit.nightly.folder import FLOORS, UNDONE, JobState, digest
 from reservekit.nightly.night import run_night
 from reservekit.nightly.reading import history_path
@@ -35,7 +35,7 @@ def perform(options: JobOptions, steps: Steps) -> Result:
             state = JobState.load() or JobState(int(os.path.lexists(FLOORS)))
         else:
             with folder.serving_lock():
-                state = JobState.load() or adopted(steps)
+                state = state_of_folder(steps)
         saved = {k: v for k, v in steps["job"].keywords.items() if k not in _OF_ONE_CALL}
         options = JobOptions.of(saved | options.given)
         if options.action == "run":

@@ -18,7 +18,18 @@ _MAKEFILE, _OLD_MAKEFILE = "Makefile", "Makefile.old"
 _SETTINGS = {"KEEP": "keep", "MAX_CHANGE": "max-change"}
 
 
-def adopted(steps: Steps) -> JobState:
+def state_of_folder(steps: Steps) -> JobState:
+    """Return the job's state, and first make one if it is missing or its table has been deleted."""
+    if (state := JobState.load()) is None:
+        return _adopted(steps)
+    if not state.table or folder.table_files(state.table):
+        return state
+    # A paused job's served files are not its table, so it must make a first table again.
+    found = JobState() if state.is_paused else _adopted(steps)
+    return replace(state, table=found.table, base=found.table, inputs="").saved()
+
+
+def _adopted(steps: Steps) -> JobState:
     """Make the state of a job from the files in its folder, and save it."""
     _replace_makefile(steps)
     if not Path(OVERRIDES).exists():

@@ -56,7 +56,7 @@ def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None
             state = serving.serve(steps, JobState.current().held("paused-itself"))
         steps.warn(Notice(Code.LOSING, f"{loss} So the job has paused itself."))
     status.write_statement(steps, options, state, history)
-    steps.warn(status.hold_notice(state, options.dir))
+    steps.warn(status.hold_notice(state))
     if refusal is not None:
         raise refusal
     steps.warn(status.overrides_notice(steps, ledger))

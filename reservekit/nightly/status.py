@@ -1,7 +1,6 @@
 """Describes a job for its operator: what it serves, why it is held, and what it has earned."""
 
 import json
-import shlex
 from contextlib import suppress
 from pathlib import Path
 from typing import cast
@@ -10,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.views.statement import statement_page
-from reservekit.core.errors import InputError
+from reservekit.core.errors import InputError, shell_line
 from reservekit.core.reports.first_price import TuningReport
 from reservekit.core.reports.job import JobStatus
 from reservekit.core.reports.live import MonitorReport
@@ -41,11 +40,12 @@ _WHILE_HELD = {
 }
 
 
-def hold_notice(state: JobState, place: str) -> Notice | None:
+def hold_notice(state: JobState) -> Notice | None:
     """Remind the operator that a job is making no new tables, and say how to end that."""
     if state.hold is None:
         return None
-    resume = f"To let it set the floors again, run `reservekit job resume {shlex.quote(place)}`."
+    command = shell_line(["reservekit", "job", "resume", str(Path.cwd())])
+    resume = f"To let it set the floors again, run `{command}`."
     return Notice(Code.JOB_HELD, f"{_WHILE_HELD[state.hold]} {resume}")
 
 

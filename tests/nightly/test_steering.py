@@ -1,5 +1,6 @@
 """Pausing, rolling back, overriding and editing a job's floors."""
 
+import os
 import shutil
 
 import numpy as np
@@ -11,6 +12,8 @@ from benchmarks.truth import look_up
 from reservekit.errors import InputError, OutputError, UsageError
 from reservekit.live.saved import locked
 from reservekit.nightly import night
+from reservekit.nightly.folder import JobState
+from tests.support.process import ROOT
 
 
 def floors_of(job):
@@ -311,3 +314,18 @@ def test_a_key_that_prebid_would_not_know_is_refused_before_anything_is_learned(
     assert cli("job", "run", "job").code == 0
     assert "mediaType" in (tmp_path / "job/floors.json").read_text()
     assert cli("job", "rollback", "job").code == 0
+
+
+@pytest.mark.parametrize("lost", ["earlier", "job.json", "history.ledger"])
+def test_a_job_goes_on_as_before_without_a_part_of_its_folder(job, twin, lost):
+    (shutil.rmtree if (job.job / lost).is_dir() else os.unlink)(job.job / lost)
+    assert job.night(3) == twin.night(3)
+    assert (job.served, job.measured) == (twin.served, twin.measured)
+
+
+def test_a_state_of_version_1_opens(tmp_path, monkeypatch):
+    shutil.copy(ROOT / "tests/frozen/job-v1.json", tmp_path / "job.json")
+    monkeypatch.chdir(tmp_path)
+    state = JobState.load()
+    assert (state.table, state.hold, state.rejected) == (2, None, ("37a329151d044a98",))
+    assert state.served["floors.json"] == "531c330703387ee5"

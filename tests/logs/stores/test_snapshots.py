@@ -219,7 +219,7 @@ def test_a_period_fetches_only_the_table_s_files_for_it(tmp_path, s3_server, rel
 
 
 def test_the_tuner_learns_from_a_table_s_new_files_as_the_table_has_them(tmp_path):
-    from deltalake import write_deltalake
+    from deltalake import DeltaTable, write_deltalake
 
     state = expected = reservekit.tune_fpa(initial_reserve=0.5, by="slot")
     for night in (1, 2):
