@@ -53,6 +53,11 @@ class Day:
         return self.clock <= Clock.DATE
 
     @property
+    def digests(self) -> tuple[str, ...]:
+        """Every digest that the day has had, ending with its present one."""
+        return (*self.former_digests, self.digest)
+
+    @property
     def rows(self) -> int:
         return sum(file.rows for file in self.files)
 

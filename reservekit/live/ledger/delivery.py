@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import groupby
 from operator import attrgetter
@@ -19,6 +19,7 @@ from reservekit.live.ledger.merging import Merge
 from reservekit.live.ledger.rows import Spool
 from reservekit.logs.facts import LogFacts
 from reservekit.logs.file_choice import find_files
+from reservekit.logs.formats.block import LINE_BITS
 from reservekit.logs.look import Logs, paths_in_log
 from reservekit.logs.loose_rows import RowsRead, read_rows, require_keys
 from reservekit.logs.next_steps import log_arguments
@@ -27,12 +28,10 @@ from reservekit.logs.parse.column_names import folded
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.files import LogFile, TimeSpan
 from reservekit.logs.stores.search import catalog_table
 from reservekit.market.calendar import DAY, Calendar
 from reservekit.market.log import require_one_currency
-
-_MOST_VANISHED = 400
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,7 @@ class Delivery:
     too_late: int = 0
     stats: ReadStats = field(default_factory=ReadStats)
     notices: tuple[Notice, ...] = ()
-    spans: tuple[tuple[float, float], ...] = ()  # The first and last times of each named file.
-    span_of: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    spans: Mapping[str, TimeSpan] = field(default_factory=dict)  # Of each named file or frame.
     days: tuple[float, ...] = ()  # The starts of the days in those spans, open or closed.
 
     @property
@@ -62,10 +60,10 @@ class Delivery:
         return self.stats.reject_table
 
     @property
-    def span(self) -> tuple[float, float] | None:
+    def span(self) -> TimeSpan | None:
         """The times of the earliest and the latest auction in the named files."""
-        firsts, lasts = [each[0] for each in self.spans], [each[1] for each in self.spans]
-        return (min(firsts), max(lasts)) if self.spans else None
+        times = [time for span in self.spans.values() for time in span]
+        return (min(times), max(times)) if times else None
 
 
 class Deliverer:
@@ -101,15 +99,10 @@ class Deliverer:
         if (wanted or paths is None) and (read := self._parse(logs, wanted, records, assumed)):
             delivery, sources = self._merge(read, records, delivery), read.taker.sources
         self._note(wanted, sources, records)
-        self._remember({file.name: records[file.name] for file in files if not file.spool})
-        if changes := [file.changed for file in found if not file.spool]:
-            past = [each for each in changes if each < time.time()]
-            newest = max([*past, self.manifest.newest_change or 0.0])
-            self.manifest = replace(self.manifest, newest_change=newest)
-        spans = [(each.first, each.last) for each in sources if each.rows and not each.file]
-        spans += [span for each in records.values() if (span := each.span)]
-        delivery = replace(delivery, span_of={n: (r.first, r.last) for n, r in records.items()})
-        return self._with_days(delivery, spans)
+        self._remember({file.name: records[file.name] for file in files if not file.spool}, found)
+        spans = {name: span for name, each in records.items() if (span := each.span)}
+        spans |= {f"{s.number}": (s.first, s.last) for s in sources if s.rows and not s.file}
+        return replace(delivery, spans=spans, days=self._days_in(spans.values()))
 
     def _record_of(self, file: LogFile) -> LogRecord:
         """Return the record of a file that is as it was when last read, or else a blank one."""
@@ -169,19 +162,7 @@ class Deliverer:
         for ids, rows in taken.in_ranges(manifest):
             merge.add(rows.filter(~pl.col("file").is_in(closed)), ids)
         days = with_strays_marked(merge.days(), manifest.day_length or DAY, time.time())
-        brought = [(d.start, d.digest) for d in days] != [(d.start, d.digest) for d in before.days]
-        gone = [day for day in before.days if day.start not in {each.start for each in days}]
-        vanished = [
-            *before.vanished,
-            *(x for day in gone for x in (*day.former_digests, day.digest)),
-        ]
-        vanished = [x for x in vanished if x not in {day.digest for day in days}][-_MOST_VANISHED:]
-        self.manifest = replace(
-            merge.manifest,
-            days=days,
-            deliveries=before.deliveries + brought,
-            vanished=tuple(vanished),
-        )
+        self.manifest = merge.manifest.with_days(days)
         late = {
             day: count
             for day, count in merge.late.items()
@@ -201,11 +182,7 @@ class Deliverer:
     def _is_copy_of_closed(self, source: Source, records: Mapping[str, LogRecord]) -> bool:
         """Whether a file is one that was read before and has only closed days, now compressed."""
         old = self._stems.get(records[source.file].stem) if source.file else None
-        if (
-            old is None
-            or old.last is None
-            or old.last >= (self.manifest.closed_before or -math.inf)
-        ):
+        if old is None or not old.is_before(self.manifest.closed_before):
             return False
         return (old.opening, old.closing) == (source.opening, source.closing)
 
@@ -217,21 +194,20 @@ class Deliverer:
         They are the rows of files that are read again under other options, and a last line that was
         cut short and has now been completed.
         """
-        numbers, lines, olds = list[int](), list[int](), list[LogRecord]()
-        for name in {each.file for each in sources if each.file}:
-            if (own := records[name]).number >= 0 and own.options != self._digest:
-                numbers += range(own.number, own.number + own.parts)
+        firsts, lines, olds = dict[int, float](), list[int](), list[LogRecord]()
+        for source in (each for each in sources if each.file):
+            own = records[source.file]
+            if own.first is not None and own.options != self._digest:
+                firsts[source.name_hash] = own.first
                 olds.append(own)
-        for source in (each for each in sources if each.file and records[each.file].number < 0):
-            if (old := self._stems.get(records[source.file].stem)) is None:
-                continue
-            goes_on = old.opening == source.opening or old.opening == old.closing
-            has_grown = source.last_line > old.last_line or source.file == old.name
-            if goes_on and has_grown and source.at_former_end not in ("", old.closing):
-                lines.append((old.number << 40) + old.last_line)
+            elif own.number < 0 and (old := self._stems.get(own.stem)) and source.completes(old):
+                lines.append((old.number << LINE_BITS) + old.last_line)
                 olds.append(old)
-        place = pl.col("file").cast(pl.Int64) * 2**40 + pl.col("line")
-        void = pl.col("file").is_in(numbers) | (place.is_in(lines) & pl.col("live"))
+        place = pl.col("file").cast(pl.Int64) * 2**LINE_BITS + pl.col("line")
+        void = place.is_in(lines) & pl.col("live")
+        if firsts:  # An earlier file of the same name may have held other auctions, which stay.
+            first = pl.col("name").replace_strict(firsts, default=math.inf, return_dtype=pl.Float64)
+            void |= pl.col("start") >= first
         spans = [span for each in olds if (span := each.span)]
         days = self.manifest.days
         return void, [d for d in days if any(a <= d.last + DAY and d.start <= b for a, b in spans)]
@@ -248,7 +224,6 @@ class Deliverer:
                 records[name] = replace(
                     records[name],
                     number=own[0].number,
-                    parts=len(own),
                     first=float(min(each.first for each in full)),
                     last=float(max(each.last for each in full)),
                     opening=full[0].opening,
@@ -256,21 +231,22 @@ class Deliverer:
                     last_line=full[-1].last_line,
                 )
 
-    def _remember(self, records: Mapping[str, LogRecord]) -> None:
+    def _remember(self, records: Mapping[str, LogRecord], found: Sequence[LogFile]) -> None:
         """Store the records of the named files, and of any others whose days are still open."""
-        edge = self.manifest.closed_before or -math.inf
-        if all(self._records.get(name) == each for name, each in records.items()):
-            return
-        others = {n: r for n, r in self._records.items() if r.last is not None and r.last >= edge}
-        self.manifest = intake.with_records(self.folder, self.manifest, others | dict(records))
+        now, manifest = time.time(), self.manifest
+        changes = [changed for file in found if not file.spool and (changed := file.changed) < now]
+        manifest = replace(manifest, newest_change=max([*changes, manifest.newest_change or 0.0]))
+        if any(self._records.get(name) != each for name, each in records.items()):
+            kept = {
+                n: r for n, r in self._records.items() if not r.is_before(manifest.closed_before)
+            }
+            self.manifest = intake.with_records(self.folder, manifest, kept | dict(records))
 
-    def _with_days(self, delivery: Delivery, spans: Sequence[tuple[float, float]]) -> Delivery:
+    def _days_in(self, spans: Iterable[TimeSpan]) -> tuple[float, ...]:
         length = self.manifest.day_length or DAY
         ends = {(first // length * length, last // length * length) for first, last in spans}
-        days = {day for pair in ends for day in pair}
-        wide = [(first, last) for first, last in ends if last - first > length]
-        days |= {d.start for d in self.manifest.days if any(a <= d.start <= b for a, b in wide)}
-        return replace(delivery, spans=tuple(spans), days=tuple(sorted(days)))
+        inside = (d.start for d in self.manifest.days if any(a < d.start < b for a, b in ends))
+        return tuple(sorted({*inside, *(day for pair in ends for day in pair)}))
 
 
 def _joined_facts(old: LogFacts | None, new: LogFacts) -> LogFacts:

@@ -50,7 +50,6 @@ class LogRecord:
     size: int
     changed: float
     number: int  # A newer file has a higher one. The files in an archive follow on from it.
-    parts: int = 1  # How many files it holds.
     options: str = ""  # A hash of the options that it was read with.
     keys: int = 0  # How many of the ledger's keys it was read for.
     first: float | None = None  # The times of its earliest and latest auctions.
@@ -63,6 +62,10 @@ class LogRecord:
     def span(self) -> tuple[float, float] | None:
         return None if self.first is None or self.last is None else (self.first, self.last)
 
+    def is_before(self, edge: float | None) -> bool:
+        """Whether the file has no auction at or after this time."""
+        return self.last is None or (edge is not None and self.last < edge)
+
     @property
     def stem(self) -> str:
         """The file's name, as it was before the file was compressed."""
@@ -71,7 +74,7 @@ class LogRecord:
 
 _RECORD_SCHEMA = {
     **{"name": pl.String, "size": pl.Int64, "changed": pl.Float64, "number": pl.Int64},
-    **{"parts": pl.Int64, "options": pl.String, "keys": pl.Int64, "first": pl.Float64},
+    **{"options": pl.String, "keys": pl.Int64, "first": pl.Float64},
     **{"last": pl.Float64, "opening": pl.String, "closing": pl.String, "last_line": pl.Int64},
 }
 
@@ -155,6 +158,12 @@ class Source:
     opening: str = ""
     closing: str = ""
     at_former_end: str = ""  # The hash of the row where an earlier version of the file ended.
+
+    def completes(self, old: LogRecord) -> bool:
+        """Whether this is an earlier file written to its end, where its last line had been cut."""
+        goes_on = old.opening in (self.opening, old.closing)
+        has_grown = self.last_line > old.last_line or self.file == old.name
+        return goes_on and has_grown and self.at_former_end not in ("", old.closing)
 
 
 class Intake:

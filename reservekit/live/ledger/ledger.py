@@ -99,19 +99,18 @@ class Ledger:
         self,
         days: Iterable[Day | float] | None = None,
         *,
-        labels: Collection[str] | None = None,
         deliveries: Collection[int] | None = None,
         since: float = -math.inf,
         until: float = math.inf,
     ) -> LedgerView:
         """Return some of the auctions, in a form that any command takes as its `logs`.
 
-        `days` has days or their starts, and defaults to all but the strays. `labels` are arms, with
-        "" for none, and `deliveries` are those in which the auctions first came.
+        `days` has days or their starts, and defaults to all but the strays. `deliveries` are those
+        in which the auctions first came.
         """
         starts = None if days is None else {d.start if isinstance(d, Day) else d for d in days}
         chosen = [d for d in self.days if (not d.is_stray if starts is None else d.start in starts)]
-        return LedgerView(self, chosen, labels, deliveries, since, until)
+        return LedgerView(self, chosen, deliveries, since, until)
 
     @property
     def folder(self) -> Path | None:

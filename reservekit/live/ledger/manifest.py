@@ -26,6 +26,7 @@ from reservekit.live.ledger.rows import ROWS_IN_A_GROUP, IdRange
 from reservekit.logs.facts import LogFacts
 
 FORMAT, VERSION, MANIFEST = "reservekit-ledger", 1, "manifest.json"
+_MOST_VANISHED = 400
 _OWN_FILE = re.compile(r"[\w.-]+-[0-9a-f]{16}\.parquet")
 
 
@@ -52,6 +53,14 @@ class Manifest:
     @property
     def files(self) -> list[DayFile]:
         return [*(file for day in self.days for file in day.files), *filter(None, [self.logs])]
+
+    def with_days(self, days: tuple[Day, ...]) -> "Manifest":
+        """Return the manifest after a delivery that left the ledger with these days."""
+        before, after = ({day.start: day.digest for day in each} for each in (self.days, days))
+        gone = [digest for day in self.days if day.start not in after for digest in day.digests]
+        vanished = tuple(each for each in (*self.vanished, *gone) if each not in after.values())
+        deliveries = self.deliveries + (before != after)
+        return replace(self, days=days, deliveries=deliveries, vanished=vanished[-_MOST_VANISHED:])
 
     def text(self) -> bytes:
         body: Document = msgspec.to_builtins(self, order="deterministic")

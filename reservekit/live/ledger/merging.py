@@ -116,11 +116,9 @@ class Merge:
         self._keep(rows, ids)
 
     def _keep(self, rows: pl.DataFrame, ids: IdRange) -> None:
-        by_day = rows.with_columns(day=self._day).partition_by(
-            "day", as_dict=True, include_key=False
-        )
-        for (day,), own in by_day.items():
-            self.out.add(own, ids, day)
+        days = rows.select(self._day).to_series()
+        for day in (distinct := days.unique()):
+            self.out.add(rows if len(distinct) == 1 else rows.filter(days == day), ids, day)
 
     def _without_late(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Count and drop the auctions of closed days."""
@@ -159,9 +157,8 @@ class Merge:
         days: dict[float, Day | None] = {day.start: day for day in self.manifest.days}
         schema = {"day": pl.Float64, "auction": pl.UInt64}
         replaced = pl.concat([pl.DataFrame(schema=schema), *self._replaced])
-        for start in sorted(
-            {*self.out.counts, *replaced["day"], *(d.start for d in self.void_days)}
-        ):
+        changed = {*self.out.counts, *replaced["day"], *(day.start for day in self.void_days)}
+        for start in sorted(changed):
             gone = replaced.filter(pl.col("day") == start)["auction"]
             days[start] = self._written(start, days.get(start), gone)
         return tuple(day for _, day in sorted(days.items()) if day is not None)
@@ -194,14 +191,12 @@ class Merge:
             return [each[name] for each in summaries]
 
         digest = f"{total % 2**64:016x}"
-        former = (*old.former_digests, old.digest) if old else ()
+        former = [each for each in (old.digests if old else ()) if each != digest]
         return Day(
             start=start,
             auctions=sum(every("auctions")),
             digest=digest,
-            former_digests=tuple(d for d in dict.fromkeys(former) if d != digest)[
-                -_MOST_FORMER_DIGESTS:
-            ],
+            former_digests=tuple(former[-_MOST_FORMER_DIGESTS:]),
             labels=tuple(sorted(set().union(*every("labels")))[:_MOST_LABELS]),
             deliveries=frozenset().union(*every("deliveries")),
             first=min(every("first")),

@@ -8,7 +8,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from enum import IntEnum, IntFlag
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -18,6 +18,8 @@ from reservekit.logs.parse.digests import digest_keys, digest_numbers
 from reservekit.logs.parse.keys import encode
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
+
+Table = TypeVar("Table", pl.DataFrame, pl.LazyFrame)
 
 ROWS_AT_ONCE = 2**18
 ROWS_IN_A_GROUP = 2**15
@@ -67,10 +69,10 @@ def key_columns(rows: pl.DataFrame) -> list[str]:
     return [name for name in rows.columns if name.startswith("key ")]
 
 
-def conformed(rows: pl.DataFrame, keys: int) -> pl.DataFrame:
+def conformed(rows: Table, keys: int) -> Table:
     """Return rows with all of the ledger's columns in order, and with null in those they lacked."""
     schema = SCHEMA | {f"key {at}": pl.String() for at in range(keys)}
-    own = set(rows.columns)
+    own = set(rows.collect_schema())
     return rows.select(
         (pl.col(name) if name in own else pl.lit(None)).cast(kind).alias(name)
         for name, kind in schema.items()

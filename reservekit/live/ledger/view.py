@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, mix_bits, run_numbers, run_starts, unmix_bits
+from reservekit.core.arrays import mix_bits, run_numbers, run_starts, unmix_bits
 from reservekit.core.errors import (
     EmptyLogError,
     MissingColumnError,
@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from reservekit.live.ledger.ledger import Ledger
 
 _KEY_NAME = "the auction with the hash"
+_COLUMNS: tuple[str, ...] = ("id", "sale", "auction", "start", "delivery", "unit", "bidder", "rule")
+_COLUMNS += ("price", "second", "standing", *OPTIONAL_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +52,6 @@ class LedgerView(KeptAuctions):
 
     ledger: "Ledger"
     days: Sequence[Day]
-    labels: Collection[str] | None = None
     deliveries: Collection[int] | None = None
     since: float = -math.inf
     until: float = math.inf
@@ -72,30 +73,29 @@ class LedgerView(KeptAuctions):
             )
         period, days, worst = self._period(options.period)
         facts = _facts_of(ledger.facts, days, options, needs)
-        builder = _Builder(self, facts, needs, self._key_columns(needs), period, worst)
-        budget = Budget.of(options.memory_limit, options.temp_dir)
-        log, catalog, bids, rules = (
-            StoredLog(budget, facts.has_floors),
-            Catalog(needs.by),
-            0,
-            Counter[str](),
-        )
+        budget, keys = Budget.of(options.memory_limit, options.temp_dir), self._key_columns(needs)
+        wanted = pl.col("start").is_between(period.since, period.until, closed="left")
+        wanted &= pl.col("live") & (pl.col("clock") <= worst)
+        if self.deliveries is not None:
+            wanted &= pl.col("delivery").is_in(list(self.deliveries))
+
+        def load(file: DayFile) -> _Batch | None:
+            scan = ledger.store.scan(file).filter(wanted)
+            rows = conformed(scan, len(self.keys)).select(*_COLUMNS, *keys).collect()
+            return _batch_of(rows, facts, needs, keys) if len(rows) else None
+
+        log, catalog = StoredLog(budget, facts.has_floors), Catalog(needs.by)
+        bids, rules, has_units = 0, Counter[str](), False
         files = [file for day in days for file in day.files]
-        for built in filter(None, map_in_order(builder.auctions, files, budget.workers)):
-            auctions, own_bids, own_rules, has_units = built
-            log.add(catalog.adopt(auctions.names).auctions(auctions))
-            bids, rules, log.has_units = (
-                bids + own_bids,
-                rules + own_rules,
-                log.has_units or has_units,
-            )
+        for batch in filter(None, map_in_order(load, files, budget.workers)):
+            log.add(catalog.adopt(batch.auctions.names).auctions(batch.auctions))
+            bids, has_units = bids + batch.bids, has_units or batch.has_units
+            rules += batch.rules
         if not log.added:
             raise empty_period_error(period)
         final = catalog.finish()
-        log.has_units &= needs.served_floors or facts.has_replay_units
-        log.change(
-            lambda _, b, kept=log.has_units: final.auctions(b if kept else replace(b, unit=None))
-        )  # type: ignore[misc]
+        log.has_units = has_units = has_units and (needs.served_floors or facts.has_replay_units)
+        log.change(lambda _, each: final.auctions(each if has_units else replace(each, unit=None)))
         log.close(final.names)
         log.has_times = options.time_col != NONE and any(day.clock < Clock.NONE for day in days)
         stats = replace(delivery.stats, bids=bids, values=dict.fromkeys(facts.rule_columns, rules))
@@ -126,16 +126,9 @@ class LedgerView(KeptAuctions):
         if ends := [day.last for day in days if day.first < asked.until]:
             asked = asked.ending_at(max(ends), self.ledger.day_length)
         period = Period(max(asked.since, self.since), min(asked.until, self.until))
-        return (
-            period,
-            [day for day in days if not period.misses(day.first, day.last) and self._may_have(day)],
-            worst,
-        )
-
-    def _may_have(self, day: Day) -> bool:
-        return (self.labels is None or not set(day.labels).isdisjoint(self.labels)) and (
-            self.deliveries is None or not day.deliveries.isdisjoint(self.deliveries)
-        )
+        if self.deliveries is not None:
+            days = [day for day in days if not day.deliveries.isdisjoint(self.deliveries)]
+        return period, [day for day in days if not period.misses(day.first, day.last)], worst
 
     def _key_columns(self, needs: Needs) -> list[str]:
         require(not needs.features, "a ledger holds no features", "Fit on the log's own files.")
@@ -163,121 +156,88 @@ def _facts_of(facts: LogFacts, days: Sequence[Day], options: LogOptions, needs: 
     held = {name for day in days for name in day.columns}
     held -= {"floor"} if options.floor_col == NONE else set()
     held -= {"value"} if options.column_for("value_col") is None else set()
-    lacking = {f"{name}_column": None for name in OPTIONAL_COLUMNS if name not in held}
+    lacking: dict[str, Any] = {
+        f"{name}_column": None for name in OPTIONAL_COLUMNS if name not in held
+    }
     if not any(day.timed for day in days):
         lacking["time_column"] = None
-    return replace(facts, **lacking, has_paid=all(day.has_paid for day in days))  # type: ignore[arg-type]
+    return replace(facts, **lacking, has_paid=all(day.has_paid for day in days))
 
 
-@dataclass(frozen=True)
-class _Builder:
-    """Builds auctions from the ledger's files, as the reader builds them from a log's rows."""
+class _Batch(NamedTuple):
+    auctions: Auctions
+    bids: int
+    rules: Counter[str]  # What its rows say of the auction type.
+    has_units: bool
 
-    view: LedgerView
-    facts: LogFacts
-    needs: Needs
-    keys: Sequence[str]
-    period: Period
-    worst: Clock
 
-    def auctions(self, file: DayFile) -> tuple[Auctions, int, Counter[str], bool] | None:
-        """Return a file's auctions, their bids, their auction types, and if any has a unit."""
-        view, facts, needs = self.view, self.facts, self.needs
-        start = pl.col("start")
-        wanted = [pl.col("live"), start >= self.period.since, start < self.period.until]
-        wanted.append(pl.col("clock") <= self.worst)
-        if view.deliveries is not None:
-            wanted.append(pl.col("delivery").is_in(list(view.deliveries)))
-        rows = conformed(view.ledger.store.scan(file).filter(wanted).collect(), len(view.keys))
-        if not len(rows):
-            return None
-        starts = run_starts(rows["auction"].to_numpy())
-        auction = run_numbers(starts, len(rows))
+def _batch_of(rows: pl.DataFrame, facts: LogFacts, needs: Needs, keys: Sequence[str]) -> _Batch:
+    """Build auctions from the ledger's rows, as the reader builds them from a log's."""
+    starts, price = run_starts(rows["auction"].to_numpy()), rows["price"].to_numpy()
+    auction = run_numbers(starts, len(rows))
 
-        def newest(column: pl.Series) -> pl.Series:
-            """Return each auction's last value that is not empty, which is from its newest file."""
-            if column.null_count() == len(column):
-                return column[: len(starts)]
-            empty = column.is_nan() if column.dtype.is_float() else column.is_null()
-            empty = (column == "") if column.name == "arm" else empty
-            said, chosen = np.flatnonzero(~empty.fill_null(True).to_numpy()), starts.copy()
+    def newest(name: str) -> pl.Series:
+        """Return each auction's last value that is not empty, which is from its newest file."""
+        column, chosen = rows[name], np.append(starts[1:], len(rows)) - 1
+        if column.dtype.is_float():
+            column = column.fill_nan(None)
+        is_said = (column != "") if name == "arm" else column.is_not_null()
+        if 0 < is_said.sum() < len(rows):
+            said = np.flatnonzero(is_said.fill_null(False).to_numpy())
             chosen[auction[said]] = said
-            return column.gather(chosen)
+        return column.gather(chosen)
 
-        cells = [
-            (newest(rows[own]).fill_null(ANY).alias(n), None)
-            for own, n in zip(self.keys, needs.by, strict=True)
-        ]
-        segment, segments = encode_rows(cells, len(starts))
-        price = rows["price"].to_numpy()
-        bidder, bidders = encode(rows["bidder"], None, np.flatnonzero(price == 0))
-        if len(bidders) and bidders[0] == "":
-            bidder, bidders = bidder + UNNAMED, bidders[1:]
-        columns = {"segment": segment[auction], "bidder": bidder, "price": price}
-        frame = pl.DataFrame(columns | {"time": rows["start"]} | self._prices(rows, price))
-        if facts.weight_column:
-            frame = frame.with_columns(weight=newest(rows["weight"]).fill_null(1.0).gather(auction))
-        ids, sales = rows["id"].to_numpy()[starts], rows["sale"].to_numpy()[starts]
-        has_pages = bool(facts.auction_columns) and bool(
-            ((ids[1:] == ids[:-1]) & (sales[1:] != sales[:-1])).any()
-        )
-        digest = sales if has_pages else ids
-        by_bid = (
-            facts.has_guessed_floor
-            and facts.form == "bids"
-            and not (facts.preset_name or needs.served_floors)
-        )
-        key = pl.Series(_KEY_NAME, digest.view(np.int64))
-        built = Rows(frame, Names(segments, bidders.alias("bidder")))
-        auctions = replace(
-            ranked_bids(built, starts, auction, key, needs, by_bid),
-            digest=digest,
-            delivery=rows["delivery"].to_numpy()[starts].astype(np.int32),
-            logged_value=newest(rows["value"]).to_numpy() if facts.value_column else None,
-            arm=newest(rows["arm"]).fill_null("") if facts.has_arms else None,
-        )
-        if not facts.auction_columns:
-            auctions = _with_content_digests(auctions, facts.time_column is not None)
-        units = newest(rows["unit"])
-        unit, is_named = units.fill_null(0).to_numpy(), units.is_not_null().to_numpy()
-        unit = np.where(unit < USER_HASHES, unmix_bits(unit), unit)
-        auctions = replace(
-            auctions, unit=np.where(is_named, unit, ids if has_pages else auctions.digest)
-        )
-        order = np.lexsort((auctions.second, auctions.top, auctions.all_times, auctions.digest))
-        if view.labels is not None:
-            order = order[
-                newest(rows["arm"]).fill_null("").is_in(list(view.labels)).to_numpy()[order]
-            ]
-        bids = np.bincount(auction, (price > 0) + (rows["second"].fill_null(0).to_numpy() > 0) * 1)
-        rules = (
-            Counter(dict(rows["rule"].drop_nulls().value_counts().rows()))
-            if facts.rule_columns
-            else Counter[str]()
-        )
-        return (
-            auctions.take(order),
-            int(bids[order].sum()),
-            rules,
-            has_pages or bool(is_named.any()),
-        )
+    cells = [newest(own).fill_null(ANY).alias(n) for own, n in zip(keys, needs.by, strict=True)]
+    segment, segments = encode_rows([(each, None) for each in cells], len(starts))
+    bidder, bidders = encode(rows["bidder"], None, np.flatnonzero(price == 0))
+    if len(bidders) and bidders[0] == "":
+        bidder, bidders = bidder + UNNAMED, bidders[1:]
+    frame = _prices(rows, facts, needs).with_columns(segment=segment[auction], bidder=bidder)
 
-    def _prices(self, rows: pl.DataFrame, price: Floats) -> dict[str, Floats | Ints]:
-        """Return the rows' floors, standings and other prices, as served or for a replay."""
-        facts = self.facts
-        wanted = {"second": facts.form == "top-two" or rows["second"].null_count() < len(rows)}
-        wanted |= {"floor": facts.has_floors, "paid": facts.paid_column is not None}
-        columns = {name: rows[name].to_numpy() for name, is_wanted in wanted.items() if is_wanted}
-        if "second" in columns:
-            columns["second"] = np.nan_to_num(columns["second"])
-        standing = rows["standing"].fill_null(0).to_numpy()
-        if self.needs.served_floors:
-            return columns | {"standing": standing}
-        if not (facts.preset_name and facts.form == "bids"):
-            return columns
-        if facts.has_floors:
-            columns["floor"], standing = as_replayed(price, columns["floor"], standing)
-        return columns | {"standing": standing}
+    # Where one id covers the sales of several ad units, it names their page.
+    ids, sales = rows["id"].to_numpy()[starts], rows["sale"].to_numpy()[starts]
+    shares_id = ids[1:] == ids[:-1]
+    has_pages = bool((shares_id & (sales[1:] != sales[:-1])).any())
+    digest = sales if has_pages else ids
+    is_plain = facts.form == "bids" and not (facts.preset_name or needs.served_floors)
+    named, key = Rows(frame, Names(segments, bidders)), pl.Series(_KEY_NAME, digest.view(np.int64))
+    auctions = replace(
+        ranked_bids(named, starts, auction, key, needs, is_plain and facts.has_guessed_floor),
+        digest=digest,
+        time=rows["start"].to_numpy()[starts],
+        delivery=rows["delivery"].to_numpy()[starts].astype(np.int32),
+        logged_weight=newest("weight").fill_null(1.0).to_numpy() if facts.weight_column else None,
+        logged_value=newest("value").to_numpy() if facts.value_column else None,
+        arm=newest("arm").fill_null("") if facts.has_arms else None,
+    )
+    if not facts.auction_columns:
+        auctions = _with_content_digests(auctions, facts.time_column is not None)
+    unit, units = ids if has_pages else auctions.digest, newest("unit")
+    if has_units := units.null_count() < len(units):
+        own = units.fill_null(0).to_numpy()
+        own = np.where(own < USER_HASHES, unmix_bits(own), own)
+        unit = np.where(units.is_null().to_numpy(), unit, own)
+    auctions = replace(auctions, unit=unit)
+    if shares_id.any():  # Otherwise they are in order of id, however they were delivered.
+        auctions = auctions.take(np.lexsort((auctions.top, auctions.all_times, auctions.digest)))
+    bids = np.count_nonzero(price) + int((rows["second"] > 0).sum())
+    rules = rows["rule"].drop_nulls().value_counts().rows() if facts.rule_columns else []
+    return _Batch(auctions, int(bids), Counter(dict(rules)), has_pages or has_units)
+
+
+def _prices(rows: pl.DataFrame, facts: LogFacts, needs: Needs) -> pl.DataFrame:
+    """Return the rows' prices, floors and standings, as they were served or for a replay."""
+    columns = {"price": rows["price"].to_numpy()}
+    if rows["second"].null_count() < len(rows):
+        columns["second"] = rows["second"].fill_null(0).to_numpy()
+    for name in (name for name in ("floor", "paid") if getattr(facts, f"{name}_column")):
+        columns[name] = rows[name].to_numpy()
+    if needs.served_floors or (facts.preset_name and facts.form == "bids"):
+        columns["standing"] = standing = rows["standing"].fill_null(0).to_numpy()
+        if facts.has_floors and not needs.served_floors:
+            replayed = as_replayed(columns["price"], columns["floor"], standing)
+            columns["floor"], columns["standing"] = replayed
+    return pl.DataFrame(columns)
 
 
 def _with_content_digests(auctions: Auctions, with_times: bool) -> Auctions:

@@ -75,11 +75,10 @@ def test_a_fit_is_refused_only_where_the_log_has_turned_first_price():
         reservekit.optimize_single(ledger.view(), since="last-1d")
 
 
-def test_a_view_selects_by_arm_and_by_delivery_and_knows_its_own_columns():
+def test_a_view_selects_by_delivery_and_knows_its_own_columns():
     before = bids(0).drop("floor", "arm")
     ledger = added(added(added(EMPTY, before), bids(1)), [bids(1), bids(2)])
-    control = bids(2).filter(arm="control")
-    assert held(ledger.view(labels=["control"], deliveries=[3])) == true_auctions([control])
+    assert held(ledger.view(deliveries=[3])) == true_auctions([bids(2)])
     facts = [read_log(ledger.view([day]), DailyLogOptions()).facts for day in ledger.days]
     assert [(each.has_floors, each.has_arms) for each in facts[:2]] == [
         (False, False),
