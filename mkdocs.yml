@@ -77,5 +77,6 @@ nav:
       - background/intervals.md
       - background/first-price.md
       - background/live.md
+      - background/ledger.md
       - background/large-logs.md
   - development.md

@@ -283,9 +283,7 @@ def _replay(
     found: Input = {**reading.summary, "auctions": sum(each.auctions for each in placed)}
     first = next((day for day, own in zip(changed, placed, strict=True) if own.evidence), -math.inf)
     # A new ledger also parses the files that were learned from before it. Those are not listed.
-    old = {
-        name for name, (_, last) in delivery.span_of.items() if last is not None and last < first
-    }
+    old = {name for name, (_, last) in delivery.spans.items() if last < first}
     found["files"] = [name for name in found["files"] if name not in old]
     result = replace(result, state=state, input=found)
     if not matched:
