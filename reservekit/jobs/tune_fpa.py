@@ -30,15 +30,16 @@ from reservekit.jobs.steps.experiment import (
     tuner_of,
 )
 from reservekit.jobs.steps.first_price import by_key, unused_notice
+from reservekit.live.ledger.delivery import Delivery
 from reservekit.live.ledger.ledger import Ledger, ledger_folder
 from reservekit.live.measurement.days import LiveSettings, measure_days, prices_of
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
 from reservekit.live.measurement.history import LiveHistory, Measuring
 from reservekit.live.measurement.records import DayRecord, summed
 from reservekit.live.tuning import report as tuning_report
-from reservekit.live.tuning.journal import Checkpoints, Doubt, Journal
+from reservekit.live.tuning.journal import Checkpoints, Journal, Overlap
 from reservekit.live.tuning.matching import MatchedLog, MatchedRound, match_log
-from reservekit.live.tuning.replay import Replay
+from reservekit.live.tuning.replay import RoundFold
 from reservekit.live.tuning.state import (
     ArmTable,
     Experiment,
@@ -227,7 +228,7 @@ def _journal_for(saved: TunerState, before: Ledger, ledger: Ledger) -> Journal:
     # A blank stands for a round that ended with no log, so none of its auctions has been used.
     unused = len(list(takewhile(operator.not_, reversed(logs))))
     first = experiment.round - unused
-    doubt = Doubt(ledger.deliveries, newest, newest) if first > 1 else Doubt()
+    doubt = Overlap(ledger.deliveries, newest, newest) if first > 1 else Overlap()
     return replace(Journal.begun(experiment.round), counted_from=first, doubt=doubt)
 
 
@@ -243,17 +244,19 @@ def _replay(
     """Learn from whatever is new in the ledger, if there is one, and choose the arms to serve."""
     period, options = options.period, options.changed(since=None, until=None)
 
+    summaries: dict[float, Input] = {}
+
     @lru_cache(_DAYS_IN_MEMORY)
     def read(day: float) -> Reading:
         assert ledger is not None
         view = ledger.view([day], since=period.since, until=period.until)
-        return read_log(view, options, _NEEDS, assumed="first-price").with_seller_value(
-            tuner.learner.seller_value
-        )
+        reading = read_log(view, options, _NEEDS, assumed="first-price")
+        summaries[day] = reading.summary
+        return reading.with_seller_value(tuner.learner.seller_value)
 
     journal = saved.journal or Journal.begun(following.round)
     budget = Budget.of(options.memory_limit, options.temp_dir)
-    replay = Replay(
+    replay = RoundFold(
         saved.experiment, journal, checkpoints, tuner_of, lambda day: read(day).log, budget
     )
     changed = []
@@ -280,14 +283,11 @@ def _replay(
     placed, reading = [replay.placed(day) for day in changed], read(changed[-1])
     state = replace(state, prices=prices_of(reading))
     notices = [*delivery.notices, *tuning_report.placing_notices(placed, done.refusals)]
-    found: Input = {**reading.summary, "auctions": sum(each.auctions for each in placed)}
     first = next((day for day, own in zip(changed, placed, strict=True) if own.evidence), -math.inf)
-    # A new ledger also parses the files that were learned from before it. Those are not listed.
-    old = {name for name, (_, last) in delivery.spans.items() if last < first}
-    found["files"] = [name for name in found["files"] if name not in old]
+    found = _input([summaries[day] for day in changed], delivery, first)
     result = replace(result, state=state, input=found)
     if not matched:
-        is_bare = 0 < sum(each.no_floor for each in placed) == found["auctions"]
+        is_bare = 0 < sum(each.no_floor for each in placed) == sum(each.auctions for each in placed)
         return replace(result, notices=(*notices, _NO_ARMS if is_bare else None))
     logged = _logged(reading, matched, tuner)
     assert logged["floors"] is not None
@@ -304,6 +304,18 @@ def _replay(
         ),
         frames={**result.frames, "arms": _arms_frame(matched[-1])},
     )
+
+
+def _input(days: Sequence[Input], delivery: Delivery, first: float) -> Input:
+    """Describe the days that changed as one log. `first` is the first of them with evidence."""
+    found, period = days[-1].copy(), days[0].get("period")
+    for name in ("auctions", "bids"):
+        found[name] = sum(each[name] for each in days)
+    if period and (last := found.get("period")):
+        found["period"] = {**last, "start": period["start"]}
+    # A new ledger also parses the files that were learned from before it. Those are not listed.
+    old = {name for name, (_, end) in delivery.spans.items() if end < first}
+    return {**found, "files": [name for name in found["files"] if name not in old]}
 
 
 def _learn(

@@ -27,7 +27,7 @@ from reservekit.live.arms.assignment import (
     mostly_bidless,
     same_floor,
 )
-from reservekit.live.tuning.journal import Evidence, Journal
+from reservekit.live.tuning.journal import DayEvidence, Journal
 from reservekit.live.tuning.matching import MOST_WRONG_FLOORS
 from reservekit.live.tuning.state import ArmTable
 from reservekit.logs.parse.digests import combine_digests, digest_keys, digest_numbers
@@ -56,7 +56,7 @@ class PlacedDay:
     timed: bool
     places: pl.DataFrame  # The columns of `_KEY`, then `round` and `arm`.
     early: pl.DataFrame  # Those of the auctions that ran before the journal began.
-    evidence: list[Evidence]
+    evidence: list[DayEvidence]
     no_floor: int  # The numbers of auctions with neither a floor nor an arm,
     unmatched: int  # of those that fit no arm of any round,
     auctions: int  # and of all but those that were learned from before, or ran before the start.
@@ -90,7 +90,7 @@ class PlacedDay:
 
 
 def gathered(
-    evidence: Sequence[Evidence],
+    evidence: Sequence[DayEvidence],
     placed: Callable[[float], PlacedDay],
     read: Callable[[float], AuctionLog],
     by: Sequence[str],
@@ -147,8 +147,9 @@ def _counted(log: AuctionLog, timed: bool) -> pl.DataFrame:
 
     def count(batch: Auctions) -> pl.DataFrame:
         batch = batch.take(batch.weight > 0)
-        exempt = np.zeros(len(batch)) if batch.exempt_bid is None else batch.exempt_bid
-        numbers = (batch.top, batch.floor, batch.weight, batch.unsold_value(0), exempt)
+        others = (batch.exempt_bid, batch.logged_paid)
+        numbers = [np.zeros(len(batch)) if each is None else each for each in others]
+        numbers += [batch.top, batch.floor, batch.weight, batch.unsold_value(0)]
         hashes = combine_digests([batch.digest, batch.unit_or_own, *map(digest_numbers, numbers)])
         sums = {
             "count": np.ones(len(batch)),
@@ -168,6 +169,7 @@ class _Placer:
         self,
         entries: pl.DataFrame,
         names: Names,
+        timed: bool,
         journal: Journal,
         table: Callable[[int], ArmTable | None],
     ) -> None:
@@ -205,7 +207,7 @@ class _Placer:
             for name in ROUNDINGS
             if name == "none" or shares[2 if "cents" in name else 4] >= _MOST * floored.sum()
         ]
-        self._names, self._table = names, table
+        self._names, self._table, self._timed = names, table, timed
         self.arms, self.fit = cache(self._arms), cache(self._fit)
 
     def _arms(self, number: int) -> Arms | None:
@@ -275,6 +277,8 @@ class _Placer:
             # The first row is for any round that could have served, the second for one that fits.
             allowed = np.array([self.could_be(number), self.fit(number) >= 0])
             wins = allowed & ((score > best) | (in_doubt & (score == best)))
+            if not self._timed:  # Old and new auctions may then be in one group.
+                wins[1] |= allowed[1] & in_doubt & (own > 0)
             best, main = np.where(wins, score, best), np.where(wins, number, main)
         # If unsold auctions have no floor, the sold ones must not go to another round without them.
         stays = (main[1] == 0) | (_total(hour, rest & (self.floor == 0)) > 0)
@@ -332,7 +336,7 @@ def placed_day(
 ) -> PlacedDay:
     """Place a ledger day's auctions in the journal's rounds. `table` gives each round's table."""
     entries, names, doubt = _counted(log, timed), log.names, journal.doubt
-    placer = _Placer(entries, names, journal, table)
+    placer = _Placer(entries, names, timed, journal, table)
     count, is_known = placer.count, doubt.last_day is not None and day <= doubt.last_day
     in_doubt = (placer.delivery <= doubt.delivery) & (is_known or not timed)
     found, is_named = placer.rounds(in_doubt)
@@ -382,7 +386,7 @@ def _evidence(
     timed: bool,
     labelled: bool,
     table: Callable[[int], ArmTable | None],
-) -> Iterator[Evidence]:
+) -> Iterator[DayEvidence]:
     for (number,), own in places.sort("round").group_by("round", maintain_order=True):
         served = table(number)
         assert served is not None
@@ -392,6 +396,6 @@ def _evidence(
         digest = int((own["hash"].to_numpy() * (mix_bits(place) | np.uint64(1))).sum())
         count, last = int(own["count"].sum()), int(own["hour"].to_numpy().max())
         has_unsold = bool(own["unsold"].sum())
-        yield Evidence(
+        yield DayEvidence(
             day, number, count, f"{digest:016x}", last if timed else None, labelled, has_unsold
         )

@@ -27,7 +27,7 @@ _TABLES_KEPT = 40
 
 
 @dataclass(frozen=True, order=True)
-class Evidence:
+class DayEvidence:
     """A summary of the auctions that one round served on one of the ledger's days."""
 
     day: float
@@ -48,11 +48,11 @@ class Round:
     restored: int = 0  # The round that it went on from, if that was not the one before.
     served: str = ""  # The experiment as it was when the round's table was written,
     start: str = ""  # and as it would have been, had all the earlier logs come in time.
-    evidence: tuple[Evidence, ...] = ()  # It includes any that came for rounds already settled.
+    evidence: tuple[DayEvidence, ...] = ()  # It includes any that came for rounds already settled.
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Overlap:
     """The part of a new ledger that the state may have learned from before that ledger existed.
 
     It matters only to auctions whose labels do not name their round. They are never evidence
@@ -71,13 +71,13 @@ class Journal:
     rounds: tuple[Round, ...]
     replayable: int  # The first round that can be replayed.
     counted_from: int  # Earlier rounds were learned from with no journal, and take no evidence.
-    settled: tuple[Evidence, ...] = ()
+    settled: tuple[DayEvidence, ...] = ()
     days: tuple[tuple[float, str], ...] = ()  # The digest of each ledger day that has been seen.
     ledger: str = ""  # The name of the ledger's folder.
     first_delivery: int = 0  # Its deliveries when the experiment began,
     deliveries: int = 0  # and at the latest run.
     closed_before: float | None = None
-    doubt: Doubt = Doubt()
+    doubt: Overlap = Overlap()
 
     @staticmethod
     def begun(current: int, deliveries: int = 0) -> "Journal":
@@ -128,7 +128,7 @@ class Journal:
             journal,
             rounds=tuple(replace(each, delivery=0) for each in journal.rounds),
             first_delivery=0,
-            doubt=Doubt(deliveries, self.doubt.first_day, last_day),
+            doubt=Overlap(deliveries, self.doubt.first_day, last_day),
         )
 
     def last_settled_hour(self, day: float | None, number: int) -> int:
@@ -141,7 +141,7 @@ class Journal:
         return max(hours, default=-1)
 
 
-def digest_of(evidence: Iterable[Evidence]) -> str:
+def digest_of(evidence: Iterable[DayEvidence]) -> str:
     """Hash some evidence, by its auctions alone. However they were delivered, it is the same."""
     return f"{sum(int(each.digest, 16) for each in evidence) % 2**64:016x}"
 

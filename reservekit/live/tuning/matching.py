@@ -122,7 +122,8 @@ class MatchedLog:
 
     @property
     def has_unsold(self) -> bool:
-        return bool((self.main.sales.paid.price == 0).any()) or self.left_out.has_unsold
+        prices = self.main.sales.paid.price
+        return bool((prices == 0).any()) or not len(prices) or self.left_out.has_unsold
 
     def without_unsold(self) -> InputError | None:
         """Return a refusal if the log seems to omit unsold auctions, as higher floors then win."""

@@ -20,7 +20,7 @@ from reservekit.live.ledger.ledger import Ledger
 from reservekit.live.ledger.rows import Clock
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
 from reservekit.live.tuning.evidence import PlacedDay, gathered, placed_day
-from reservekit.live.tuning.journal import Checkpoints, Evidence, Journal, Round
+from reservekit.live.tuning.journal import Checkpoints, DayEvidence, Journal, Round
 from reservekit.live.tuning.matching import MatchedLog, match_log
 from reservekit.live.tuning.safeguards import Status
 from reservekit.live.tuning.state import ArmTable, Experiment, experiment_body, parse_experiment
@@ -44,7 +44,7 @@ class Replayed:
     refusals: Sequence[InputError] = ()  # Why some days were left out as biased.
 
 
-class Replay:
+class RoundFold:
     """One run of the tuner over a journal. `tuner_of` makes the tuner for a round's settings."""
 
     def __init__(
@@ -157,14 +157,14 @@ class Replay:
         journal = replace(self._journal, rounds=tuple(rounds))
         return Replayed(experiment, journal, bool(altered), news, no_room, refusals)
 
-    def _evidence_on(self, day: float, tuner: Tuner) -> tuple[list[Evidence], InputError | None]:
+    def _evidence_on(self, day: float, tuner: Tuner) -> tuple[list[DayEvidence], InputError | None]:
         """Return a day's evidence, or else the reason why that day is biased."""
         evidence, refusal = (placed := self.placed(day)).evidence, placed.refusal
         if evidence and not any(each.has_unsold for each in evidence):
             refusal = self._matched(Round(self._current.round, evidence=tuple(evidence)), tuner)[2]
         return [] if refusal else evidence, refusal
 
-    def _with_evidence(self, changed: Sequence[float], found: Iterable[Evidence]) -> list[Round]:
+    def _with_evidence(self, changed: Sequence[float], found: Iterable[DayEvidence]) -> list[Round]:
         """Return the journal's rounds with the evidence of the `changed` days replaced."""
         rounds, first = self._journal.rounds, self._journal.replayable
         owner = {(e.day, e.round): each.number for each in rounds for e in each.evidence}
@@ -189,7 +189,7 @@ class Replay:
 
     def _matched(
         self, own: Round, tuner: Tuner
-    ) -> tuple[MatchedLog | None, set[Evidence], InputError | None]:
+    ) -> tuple[MatchedLog | None, set[DayEvidence], InputError | None]:
         """Match a round's evidence to its arms. Also return any that is biased, and the reason."""
         served = self._served(own.number)
         assert served is not None
@@ -197,7 +197,7 @@ class Replay:
         value = (self._tuner_of(following.settings) if following else tuner).learner.seller_value
 
         @cache
-        def match(evidence: tuple[Evidence, ...]) -> MatchedLog:
+        def match(evidence: tuple[DayEvidence, ...]) -> MatchedLog:
             log = gathered(evidence, self.placed, self._read, served.keys.columns, self._budget)
             numbers = sorted({each.round for each in evidence}, reverse=True)
             tables = {n: table for n in numbers if (table := self._table(n)) is not None}

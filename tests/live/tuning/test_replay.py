@@ -261,6 +261,32 @@ def test_a_state_that_learned_with_no_ledger_learns_nothing_twice(site, label):
 
 
 @pytest.mark.slow
+def test_a_document_learns_nothing_twice_from_logs_with_neither_times_nor_labels(site):
+    logs = []
+    for day in range(8):
+        logs.append(site.write(day, day_log(site.result.table, day, None).drop("time")))
+        site.result = tune_fpa(site.logs, state=site.result.model, new_only=True)
+        assert 0.9 * probes(*logs) < site.learned <= probes(*logs)
+
+
+@pytest.mark.slow
+def test_buyers_who_leave_are_noticed_in_logs_that_are_always_a_day_late(tmp_path):
+    site = TunedSite(tmp_path, initial_reserve=0.4, control_share=0.3, max_change=1)
+    statuses, demand, late = [], 1.0, None
+    for day in range(26):
+        table = site.result.table
+        log = day_log(table, day, auctions=6000, scales={"a": 1})
+        stays = pl.Series(np.random.default_rng(day).random(6000) < demand)
+        demand += (1 - 0.5 * (log["floor"].mean() - 0.4) - demand) / 2
+        if late is not None:
+            site.write(day, late)
+            statuses.append(site.night().report["learning"]["status"])
+        late = log.with_columns(bid=pl.when(stays).then("bid"))
+    first = statuses.index("checking")
+    assert statuses[first:] == ["checking"] * 8 + ["holding"] * (len(statuses) - first - 8)
+
+
+@pytest.mark.slow
 def test_an_older_state_that_is_copied_back_goes_on(site):
     logs = run_days(site, range(2))
     older, table = site.state.read_bytes(), site.result.table
