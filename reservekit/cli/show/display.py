@@ -25,6 +25,9 @@ def show_table(frame: pl.DataFrame, more: bool = False) -> None:
     from rich.text import Text
 
     console, head = Console(highlight=False), frame.head(MOST_ROWS)
+    if {"gain", "money"} <= set(head.columns):  # People read money, so it takes the earlier place.
+        swapped = ({"gain": "money", "money": "gain"}.get(name, name) for name in head.columns)
+        head = pl.DataFrame([head.get_column(name) for name in swapped])
     cells = {each.name: [cell_text(each.name, value) for value in each] for each in head}
     widths = _column_widths(head, cells, console.width)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
