@@ -81,8 +81,7 @@ class MatchedLog:
     assignment: Assignment
     left_out: LeftOut
     rounds: list[MatchedRound]
-    brakable: list[MatchedRound]  # The same, without segments whose floors a brake cannot move,
-    is_exempt: Flags  # which are these.
+    is_exempt: Flags  # The segments whose floors the brake cannot move, because of an override.
     seller_value: float
 
     @property
@@ -90,15 +89,13 @@ class MatchedLog:
         """The round that has the most auctions in this log."""
         return max(self.rounds[::-1], key=lambda each: each.counts.sum())
 
-    @property
-    def judged(self) -> MatchedRound:
-        """The main round, as the brake judges it."""
-        return self.brakable[self.rounds.index(self.main)]
-
     @cached_property
     def judged_record(self) -> DayRecord:
-        """What the probes earned against the control in the round that the brake judges."""
+        """What the probes earned against the control in the main round, as the brake judges it."""
         log, is_exempt = self.of_round(self.main.number), self.is_exempt
+        log = (
+            log.where_between(self.assignment.cells, 0, np.inf) if self.left_out.unmatched else log
+        )
         served = ReserveTable(self.main.table.frame(), "first-price")
         settings = LiveSettings(seller_value=self.seller_value, table=served)
         return measure_log(log.where(lambda batch: ~is_exempt[batch.segment]), settings)
@@ -167,16 +164,10 @@ def match_log(
     assignment, left_out = assign_arms(log, arms, by_arm)
     exempt = [(each.floors == 0).any(axis=1) for each in assignment.tables.values()]
     is_pinned = np.any([experiment.is_pinned[rows], *exempt], axis=0)
-
-    def without(segments: Flags) -> list[MatchedRound]:
-        own = log.where(lambda batch: ~segments[batch.segment]) if segments.any() else log
-        return list(_rounds(own, assignment, tables, seller_value))
-
-    rounds, is_held = without(is_pinned), experiment.is_held[rows] & ~is_pinned
-    brakable = without(is_pinned | is_held) if is_held.any() else rounds
-    return MatchedLog(
-        log, assignment, left_out, rounds, brakable, is_pinned | is_held, seller_value
-    )
+    free = log.where(lambda batch: ~is_pinned[batch.segment]) if is_pinned.any() else log
+    rounds = list(_rounds(free, assignment, tables, seller_value))
+    is_exempt = is_pinned | experiment.is_held[rows]
+    return MatchedLog(log, assignment, left_out, rounds, is_exempt, seller_value)
 
 
 def _sales_by_round(log: AuctionLog, assignment: Assignment) -> Iterator[Sales]:

@@ -387,7 +387,7 @@ def _cells(matched: MatchedRound, segment: Ints, row: Ints) -> tuple[Ints, Ints]
 
 def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
     """Update the check for losing floors, unless the log is stale or cannot measure their lift."""
-    brake, main = experiment.brake, matched.judged
+    brake, main = experiment.brake, matched.main
     floors = main.arms.floors
     is_relevant = main.number >= brake.since and (floors != floors[:, [CONTROL]]).any()
     if not is_relevant or matched.left_out.mixes_rounds:
@@ -395,9 +395,8 @@ def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
     ratio = matched.judged_record.ratio
     if ratio.units <= _FEWEST_TO_BRAKE or not np.isfinite(error := float(ratio.standard_error)):
         return brake
-    sizes = sum_by(experiment.rows_for(matched.log.names), main.sizes, len(experiment)).astype(
-        np.int64
-    )
+    rows = experiment.rows_for(matched.log.names)
+    sizes = sum_by(rows, main.sizes * ~matched.is_exempt, len(experiment)).astype(np.int64)
     arms = experiment.unpinned(main.arms_of(experiment))
     return updated_brake(brake, arms, sizes, float(ratio.value) - 1, error, experiment.round + 1)
 
