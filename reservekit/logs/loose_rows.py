@@ -125,8 +125,8 @@ def _read(
         good += np.bincount(rows["file"].to_numpy(), minlength=len(good))
         stats.rejected_rows += len(dropped)
         for origin in dropped.tolist():
-            source = plan.files[origin >> LINE_BITS].source
-            stats.rejects.append((*source.locate(line_of(origin)), _CUT_SHORT))
+            name, line = plan.files[origin >> LINE_BITS].source.locate(int(line_of(origin)))
+            stats.rejects.append((name, line, _CUT_SHORT))
     if few_bad_rows:
         _require_few_bad_rows(plan, stats, good)
     final, facts = catalog.finish(), LogFacts.of(plan)

@@ -71,7 +71,7 @@ def auctions_last_long(new: pl.DataFrame) -> bool:
     same = ~_changes(rows, "sale", "file")
     gaps = np.diff(rows["start"].to_numpy())[same]
     apart = np.count_nonzero((gaps > PAUSE) & (gaps < 12 * 3600))
-    return bool(apart >= max(3, np.count_nonzero(gaps <= AT_ONCE), 0.1 * np.count_nonzero(~same)))
+    return int(apart) >= max(3, int((gaps <= AT_ONCE).sum()), int((~same).sum()) / 10)
 
 
 def plain_and_rest(new: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -85,7 +85,7 @@ def plain_and_rest(new: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.DataFram
     sizes = run_lengths(of_ids, len(rows))
 
     def spread(values: NDArray[Any]) -> NDArray[Any]:
-        return np.maximum.reduceat(values, of_ids) - np.minimum.reduceat(values, of_ids)  # type: ignore[no-any-return]
+        return np.maximum.reduceat(values, of_ids) - np.minimum.reduceat(values, of_ids)
 
     is_plain = (spread(rows["file"].to_numpy()) == 0) & (spread(times) <= AT_ONCE)
     is_plain &= spread(lines) < np.where(rows["whole"].to_numpy()[of_ids], 1, sizes)
@@ -276,6 +276,10 @@ def _are_alike(chance: float, has_ids: bool) -> pl.Expr:
     is_scaled = (priced.sum() >= _ENOUGH) & (
         correlation >= pl.when(same_day).then(0.9).otherwise(0.97)
     )
+    ratio = (top / other).filter(priced)
+    in_ratio = ((ratio / ratio.median() - 1).abs() < 0.02).sum()
+    is_few = (in_ratio >= pl.when(same_day).then(2).otherwise(4)) & (in_ratio >= 0.7 * priced.sum())
+    is_scaled = is_scaled.fill_null(False) | (is_few & (chance < 0.05))
     if not has_ids:
         return is_scaled
     same_bidders = ((bidders == others).mean() >= 0.95) & (bidders.n_unique() >= 4)
@@ -294,4 +298,4 @@ def _are_alike(chance: float, has_ids: bool) -> pl.Expr:
 def _changes(rows: pl.DataFrame, *names: str) -> Flags:
     """Flag each row but the last that differs from the next in any of these columns."""
     columns = [rows[name].to_numpy() for name in names]
-    return np.logical_or.reduce([each[1:] != each[:-1] for each in columns])  # type: ignore[no-any-return]
+    return np.logical_or.reduce([each[1:] != each[:-1] for each in columns])

@@ -251,7 +251,7 @@ class Intake:
     def in_ranges(self, manifest: Manifest) -> Iterator[tuple[IdRange, pl.DataFrame]]:
         """Yield all the rows that were taken, a range of ids at a time, in the ledger's columns."""
         for ids in min(self.ranges, IdRange.enough_for(self.spool.counts[0]), key=len):
-            announce("Merging", ids.number / ids.count)
+            announce("Merging", ids.number / ids.of)
             if pieces := self.spool.read(ids):
                 self.spool.discard(ids)
                 yield ids, self._labelled(stacked(pieces, len(manifest.keys)), manifest)

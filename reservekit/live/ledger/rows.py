@@ -116,10 +116,10 @@ def content_hashes(rows: pl.DataFrame, with_keys: bool = True) -> Digests:
 
 
 class IdRange(NamedTuple):
-    """One of `count` equal ranges of the hashes of auction ids. `count` is a power of two."""
+    """A range of the hashes of auction ids: number `number` of `of`, which is a power of two."""
 
     number: int = 0
-    count: int = 1
+    of: int = 1
 
     @staticmethod
     def enough_for(rows: int) -> "list[IdRange]":
@@ -128,13 +128,13 @@ class IdRange(NamedTuple):
 
     @property
     def holds(self) -> pl.Expr:
-        width = 2**64 // self.count
-        ends = (self.number * width, (self.number + 1) * width - 1)
-        return pl.col("id").is_between(*(pl.lit(end, pl.UInt64) for end in ends))
+        width = 2**64 // self.of
+        first, last = self.number * width, (self.number + 1) * width - 1
+        return pl.col("id").is_between(pl.lit(first, pl.UInt64), pl.lit(last, pl.UInt64))
 
     def meets(self, other: "IdRange") -> bool:
-        few, many = sorted((self, other), key=lambda each: each.count)
-        return many.number * few.count // many.count == few.number
+        few, many = sorted((self, other), key=lambda each: each.of)
+        return many.number * few.of // many.of == few.number
 
 
 class Spool:
@@ -157,7 +157,7 @@ class Spool:
         for own, piece in self._pieces[day]:
             if own.meets(ids):
                 rows = piece if isinstance(piece, pl.DataFrame) else self._scratch.get(piece)
-                found.append(rows if own.count >= ids.count else rows.filter(ids.holds))
+                found.append(rows if own.of >= ids.of else rows.filter(ids.holds))
         return found
 
     def discard(self, ids: IdRange, day: float = 0.0) -> None:
