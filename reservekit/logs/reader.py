@@ -75,6 +75,7 @@ class Reading:
     period: Period  # With `last-7d` turned into times.
     skipped_files: int = 0  # Those that lie outside the period.
     has_all_bids: bool = False
+    new_auctions: int | None = None  # For a store: how many the files that were parsed added to it.
     unfit: Doubt | None = None  # Why a second-price fit would be wrong on this log.
     parsed: tuple[LogPlan, FileChoice] | None = None  # None if the auctions come from a store.
 
@@ -96,7 +97,7 @@ class Reading:
     @property
     def summary(self) -> Input:
         """The `input` section of a report."""
-        return {
+        found: Input = {
             **self.stats.section(list(self.files)),
             "bids": self.stats.bids,
             "auctions": self.log.count,
@@ -120,6 +121,7 @@ class Reading:
             "reused_ids": self.stats.reused_ids,
             "findings": list(self.findings),
         }
+        return found if self.new_auctions is None else {**found, "new_auctions": self.new_auctions}
 
     @property
     def _period(self) -> PeriodRead:

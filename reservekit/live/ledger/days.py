@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
-from reservekit.live.ledger.rows import Clock, IdRange
+from reservekit.live.ledger.rows import Dating, IdRange
 from reservekit.market.calendar import DAY, is_moment, time_text
 
 OPEN_DAYS = 40
@@ -30,7 +30,7 @@ class DayFile:
 
 
 @dataclass(frozen=True)
-class Day:
+class LedgerDay:
     """One open day of the ledger, in UTC."""
 
     start: float
@@ -41,7 +41,7 @@ class Day:
     deliveries: frozenset[int]  # Those in which its auctions first came.
     first: float  # The times of its earliest and latest auctions.
     last: float
-    clock: Clock  # The best way in which the time of any of its auctions is known.
+    clock: Dating  # The best way in which the time of any of its auctions is known.
     columns: tuple[str, ...]  # Those of floor, arm, paid, value and weight that its files had.
     has_paid: bool  # Whether all of its files had the prices paid.
     files: tuple[DayFile, ...]
@@ -50,7 +50,7 @@ class Day:
     @property
     def timed(self) -> bool:
         """Whether the log's rows say when the auctions ran. Otherwise their files dated them."""
-        return self.clock <= Clock.DATE
+        return self.clock <= Dating.DATE
 
     @property
     def digests(self) -> tuple[str, ...]:
@@ -66,7 +66,9 @@ def day_text(start: float) -> str:
     return time_text(start)[:10] if is_moment(start) else f"day {start:.12g}"
 
 
-def with_strays_marked(days: Sequence[Day], length: float, now: float) -> tuple[Day, ...]:
+def with_strays_marked(
+    days: Sequence[LedgerDay], length: float, now: float
+) -> tuple[LedgerDay, ...]:
     """Mark the days that a wrong clock probably made. `length` is that of a day.
 
     The days are taken in runs with no long gap. A run is stray if it is small and follows a gap, or
@@ -77,14 +79,14 @@ def with_strays_marked(days: Sequence[Day], length: float, now: float) -> tuple[
         day.auctions for day in days
     ):
         strays = {day.start for day in days if day.start < _YEAR_1980}
-    runs: list[list[Day]] = []
+    runs: list[list[LedgerDay]] = []
     for day in (each for each in days if each.start not in strays):
         step = length * (1 if day.start > now + DAY else _NEAR)
         if runs and day.start - runs[-1][-1].start <= step:
             runs[-1].append(day)
         else:
             runs.append([day])
-    real: list[Day] = []
+    real: list[LedgerDay] = []
     for run in runs:
         if real and _is_stray(run, real, length, now):
             strays |= {day.start for day in run}
@@ -95,7 +97,9 @@ def with_strays_marked(days: Sequence[Day], length: float, now: float) -> tuple[
     return tuple(replace(day, is_stray=day.start in strays) for day in days)
 
 
-def _is_stray(run: Sequence[Day], before: Sequence[Day], length: float, now: float) -> bool:
+def _is_stray(
+    run: Sequence[LedgerDay], before: Sequence[LedgerDay], length: float, now: float
+) -> bool:
     share = sum(day.auctions for day in run) / _usual_size(before)
     if run[0].start > now + DAY:
         return before[-1].start <= now + DAY or share < _SMALL_IF_FAR
@@ -105,14 +109,14 @@ def _is_stray(run: Sequence[Day], before: Sequence[Day], length: float, now: flo
     return share < _SMALL_IF_FAR or (is_overtaken and len(before) > 1)
 
 
-def _usual_size(days: Sequence[Day]) -> float:
+def _usual_size(days: Sequence[LedgerDay]) -> float:
     """The auctions on the day of the median auction, which many tiny days do not bring down."""
     sizes = sorted(day.auctions for day in days[-OPEN_DAYS:])
     totals = list(accumulate(sizes))
     return sizes[bisect_left(totals, totals[-1] / 2)]
 
 
-def window_start(days: Sequence[Day]) -> float | None:
+def window_start(days: Sequence[LedgerDay]) -> float | None:
     """Return the start of the oldest day to keep open, or None if every day should stay open."""
     if not (days := [day for day in days if not day.is_stray]):
         return None

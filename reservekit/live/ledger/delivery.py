@@ -12,8 +12,8 @@ import polars as pl
 from reservekit.core.errors import counted, first_few
 from reservekit.core.warnings import Code, Notice
 from reservekit.live.ledger import intake
-from reservekit.live.ledger.days import Day, day_text, with_strays_marked
-from reservekit.live.ledger.intake import Intake, LogRecord, Source
+from reservekit.live.ledger.days import LedgerDay, day_text, with_strays_marked
+from reservekit.live.ledger.intake import Intake, LogRecord, ParsedFile
 from reservekit.live.ledger.manifest import Folder, Manifest
 from reservekit.live.ledger.merging import Merge
 from reservekit.live.ledger.rows import Spool
@@ -95,7 +95,7 @@ class Deliverer:
         delivery = Delivery(log_arguments(logs), list(records), (), len(found) - len(files))
         if is_table and self.manifest.closed_before:
             self._parsing = self._parsing.changed(since=f"{self.manifest.closed_before:.0f}")
-        sources: Sequence[Source] = ()
+        sources: Sequence[ParsedFile] = ()
         if (wanted or paths is None) and (read := self._parse(logs, wanted, records, assumed)):
             delivery, sources = self._merge(read, records, delivery), read.taker.sources
         self._note(wanted, sources, records)
@@ -179,7 +179,7 @@ class Deliverer:
             notices=(*read.notices, *late_notice(late), *_stray_notice(before.days, days)),
         )
 
-    def _is_copy_of_closed(self, source: Source, records: Mapping[str, LogRecord]) -> bool:
+    def _is_copy_of_closed(self, source: ParsedFile, records: Mapping[str, LogRecord]) -> bool:
         """Whether a file is one that was read before and has only closed days, now compressed."""
         old = self._stems.get(records[source.file].stem) if source.file else None
         if old is None or not old.is_before(self.manifest.closed_before):
@@ -187,8 +187,8 @@ class Deliverer:
         return (old.opening, old.closing) == (source.opening, source.closing)
 
     def _void(
-        self, sources: Sequence[Source], records: Mapping[str, LogRecord]
-    ) -> tuple[pl.Expr, list[Day]]:
+        self, sources: Sequence[ParsedFile], records: Mapping[str, LogRecord]
+    ) -> tuple[pl.Expr, list[LedgerDay]]:
         """Flag the stored rows to forget, and list the days that may have them.
 
         They are the rows of files that are read again under other options, and a last line that was
@@ -213,7 +213,7 @@ class Deliverer:
         return void, [d for d in days if any(a <= d.last + DAY and d.start <= b for a, b in spans)]
 
     def _note(
-        self, files: Sequence[LogFile], sources: Sequence[Source], records: dict[str, LogRecord]
+        self, files: Sequence[LogFile], sources: Sequence[ParsedFile], records: dict[str, LogRecord]
     ) -> None:
         """Update the records of the files that were parsed, including those that were empty."""
         for name in (file.name for file in files):
@@ -270,7 +270,7 @@ def late_notice(late: Mapping[float, int]) -> list[Notice]:
     return [Notice(Code.TOO_LATE, message)] if late else []
 
 
-def _stray_notice(before: Sequence[Day], after: Sequence[Day]) -> list[Notice]:
+def _stray_notice(before: Sequence[LedgerDay], after: Sequence[LedgerDay]) -> list[Notice]:
     known = {(day.start, day.digest) for day in before if day.is_stray}
     if not (strays := [d for d in after if d.is_stray and (d.start, d.digest) not in known]):
         return []

@@ -12,7 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from reservekit.core.arrays import Flags, mix_bits, run_lengths, run_numbers, run_starts
-from reservekit.live.ledger.rows import Clock, Edge, content_hashes
+from reservekit.live.ledger.rows import Dating, Edge, content_hashes
 from reservekit.logs.parse.digests import digest_numbers
 
 AT_ONCE, PAUSE = 45.0, 600.0
@@ -66,7 +66,7 @@ def with_former_sales(new: pl.DataFrame, stored: pl.DataFrame) -> pl.DataFrame:
 
 def auctions_last_long(new: pl.DataFrame) -> bool:
     """Whether bids with one id come singly and many minutes apart, as in an auction of goods."""
-    exact = new.filter(pl.col("clock") == Clock.EXACT, ~pl.col("whole"))
+    exact = new.filter(pl.col("clock") == Dating.EXACT, ~pl.col("whole"))
     rows = exact.select("sale", "file", "start").head(2**16).sort("sale", "file", "start")
     same = ~_changes(rows, "sale", "file")
     gaps = np.diff(rows["start"].to_numpy())[same]
@@ -89,7 +89,7 @@ def plain_and_rest(new: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.DataFram
 
     is_plain = (spread(rows["file"].to_numpy()) == 0) & (spread(times) <= AT_ONCE)
     is_plain &= spread(lines) < np.where(rows["whole"].to_numpy()[of_ids], 1, sizes)
-    is_plain &= rows["clock"].to_numpy()[of_ids] == Clock.EXACT
+    is_plain &= rows["clock"].to_numpy()[of_ids] == Dating.EXACT
     is_plain &= ~pl.Series(ids[of_ids]).is_in(stored["id"].implode()).to_numpy()
     own, first = run_numbers(starts, len(rows)), np.minimum.reduceat(times, starts)
     numbers = mix_bits(rows["sale"].to_numpy()[starts]) ^ digest_numbers(first)
@@ -219,7 +219,7 @@ def _linked(part: pl.DataFrame, known: pl.DataFrame, has_ids: bool) -> pl.DataFr
     tops = pl.concat([part["top"], known["top"].head(len(part))])
     counts = tops.filter(tops > 0).unique_counts().to_numpy().astype(float)
     chance = float((counts @ (counts - 1) / 2 + 1) / (math.comb(int(counts.sum()), 2) + 20))
-    is_dated = (pl.col("clock") <= Clock.DATE) & (pl.col("clock_right") <= Clock.DATE)
+    is_dated = (pl.col("clock") <= Dating.DATE) & (pl.col("clock_right") <= Dating.DATE)
     may_be_same = ~is_dated | (pl.col("day") == pl.col("day_right"))
     found = [] if has_ids else [_aligned(part, known, may_be_same, chance)]
     pairs = part.join(known, on="sale" if has_ids else ["sale", "place"]).filter(may_be_same)
@@ -238,7 +238,7 @@ def _aligned(
     twins = part.join(known, on=["sale", "content", "twin"]).filter(may_be_same)
     is_whole = (count == pl.col("size").first()) & (count == pl.col("size_right").first())
     is_most = 2 * count >= pl.min_horizontal("size", "size_right").first()
-    is_exact = (pl.col("clock").first() == Clock.EXACT) & (is_most | (chance < 0.05))
+    is_exact = (pl.col("clock").first() == Dating.EXACT) & (is_most | (chance < 0.05))
     shifts = twins.group_by("source_right", shift=line - pl.col("line_right")).len()
     shifts = shifts.filter(pl.col("len") > 1).sort(pl.all(), descending=True)
     shifts = shifts.top_k(_MOST_SHIFTS, by="len").drop("len")
@@ -271,7 +271,7 @@ def _are_alike(chance: float, has_ids: bool) -> pl.Expr:
     is_equal = (equal * -math.log(chance) >= _SURE) & (
         equal >= priced.sum() * min(0.1 + 3 * chance, (1 + chance) / 2)
     )
-    same_day = (pl.col("day") == pl.col("day_right")).all() & (pl.col("clock") <= Clock.PATH).all()
+    same_day = (pl.col("day") == pl.col("day_right")).all() & (pl.col("clock") <= Dating.PATH).all()
     correlation = pl.corr(top.filter(priced).log(), other.filter(priced).log()).fill_nan(0)
     is_scaled = (priced.sum() >= _ENOUGH) & (
         correlation >= pl.when(same_day).then(0.9).otherwise(0.97)

@@ -15,7 +15,7 @@ from reservekit.core.arrays import run_starts
 from reservekit.core.progress import announce
 from reservekit.live.ledger.manifest import Folder, Manifest
 from reservekit.live.ledger.rows import (
-    Clock,
+    Dating,
     Edge,
     IdRange,
     Spool,
@@ -139,13 +139,13 @@ def _by_ledger(period: Period, starts: Sequence[float], files: Sequence[LogFile]
 
 
 @dataclass
-class Source:
+class ParsedFile:
     """One file, member of an archive or data frame that is being parsed."""
 
     file: str  # The name of the file that it is or is in, or "" for a frame or a pipe.
     number: int
     name_hash: int
-    clock: Clock
+    clock: Dating
     day: float  # Its auctions' day, if they have no times.
     whole: bool
     rows: int = 0
@@ -182,7 +182,7 @@ class Intake:
         former_ends: Mapping[str, int],
         manifest: Manifest,
     ) -> None:
-        self.spool, self.sources = spool, list[Source]()
+        self.spool, self.sources = spool, list[ParsedFile]()
         self.plan = plan
         size = sum(file.source.size for file in plan.files) or _MOST_BYTES  # A table has no size.
         self.ranges = IdRange.enough_for(min(size, _MOST_BYTES) // _LEAST_BYTES_PER_ROW)
@@ -198,9 +198,9 @@ class Intake:
                 hashlib.sha256(each.source.name.encode(errors="replace")).hexdigest()[:15], 16
             )
             name = "" if name and files[name].spool else name
-            clock = Clock.EXACT if each.layout.time else clock
+            clock = Dating.EXACT if each.layout.time else clock
             whole = are_whole_auctions(each)
-            self.sources.append(Source(name, number, hashed * bool(name), clock, day, whole))
+            self.sources.append(ParsedFile(name, number, hashed * bool(name), clock, day, whole))
         self._former_ends = np.array([former_ends.get(each.file, -1) for each in self.sources])
 
     def take(self, rows: pl.DataFrame) -> None:
@@ -260,13 +260,13 @@ class Intake:
         """Fill in what is known of each row's file, now that every file has been parsed."""
         files, lines = rows["file"].to_numpy(), rows["line"].to_numpy()
 
-        def each(value: Callable[[Source], object], kind: type[np.generic]) -> pl.Series:
+        def each(value: Callable[[ParsedFile], object], kind: type[np.generic]) -> pl.Series:
             return pl.Series(np.array([value(source) for source in self.sources], kind)[files])
 
-        def clock(source: Source) -> Clock:
+        def clock(source: ParsedFile) -> Dating:
             is_exact = source.has_clock or (manifest.has_clock and source.rows < _FEW_ROWS)
             is_exact &= manifest.day_length == DAY
-            return source.clock or (Clock.EXACT if is_exact else Clock.DATE)
+            return source.clock or (Dating.EXACT if is_exact else Dating.DATE)
 
         is_first = lines == each(lambda source: source.first_line, np.float64).to_numpy()
         is_last = lines == each(lambda source: source.last_line, np.int64).to_numpy()
@@ -282,12 +282,12 @@ class Intake:
         )
 
 
-def _dated(file: LogFile | None) -> tuple[Clock, float]:
+def _dated(file: LogFile | None) -> tuple[Dating, float]:
     """Return the day of the auctions in a file that has no times, and how it is known."""
     if file is not None and (day := day_in_path(file.name, file.partition)) is not None:
-        return Clock.PATH, day
+        return Dating.PATH, day
     changed = time.time() if file is None else file.changed
-    return Clock.NONE if file is None else Clock.CHANGE, changed // DAY * DAY
+    return Dating.NONE if file is None else Dating.CHANGE, changed // DAY * DAY
 
 
 def _row_hashes(rows: pl.DataFrame) -> list[str]:

@@ -8,7 +8,13 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from reservekit.live.ledger.days import OPEN_DAYS, Day, day_text, window_start, with_strays_marked
+from reservekit.live.ledger.days import (
+    OPEN_DAYS,
+    LedgerDay,
+    day_text,
+    window_start,
+    with_strays_marked,
+)
 from reservekit.live.ledger.delivery import Deliverer, Delivery
 from reservekit.live.ledger.manifest import Folder, Manifest
 from reservekit.live.ledger.view import LedgerView
@@ -97,7 +103,7 @@ class Ledger:
 
     def view(
         self,
-        days: Iterable[Day | float] | None = None,
+        days: Iterable[LedgerDay | float] | None = None,
         *,
         deliveries: Collection[int] | None = None,
         since: float = -math.inf,
@@ -108,7 +114,9 @@ class Ledger:
         `days` has days or their starts, and defaults to all but the strays. `deliveries` are those
         in which the auctions first came.
         """
-        starts = None if days is None else {d.start if isinstance(d, Day) else d for d in days}
+        starts = (
+            None if days is None else {d.start if isinstance(d, LedgerDay) else d for d in days}
+        )
         chosen = [d for d in self.days if (not d.is_stray if starts is None else d.start in starts)]
         return LedgerView(self, chosen, deliveries, since, until)
 
@@ -117,7 +125,7 @@ class Ledger:
         return self.store.path
 
     @property
-    def days(self) -> Sequence[Day]:
+    def days(self) -> Sequence[LedgerDay]:
         """The open days, in order."""
         return self.manifest.days
 

@@ -9,8 +9,6 @@ import io
 import json
 import re
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,9 +17,9 @@ import msgspec
 import polars as pl
 
 from reservekit.artifacts.saved.envelope import Document, seal, stored_bytes, unseal
-from reservekit.artifacts.write.atomic import write_file
-from reservekit.core.errors import InputError, OutputError
-from reservekit.live.ledger.days import Day, DayFile
+from reservekit.artifacts.write.atomic import write_file, writing_to
+from reservekit.core.errors import InputError
+from reservekit.live.ledger.days import DayFile, LedgerDay
 from reservekit.live.ledger.rows import ROWS_IN_A_GROUP, IdRange
 from reservekit.logs.facts import LogFacts
 
@@ -34,7 +32,7 @@ _OWN_FILE = re.compile(r"[\w.-]+-[0-9a-f]{16}\.parquet")
 class Manifest:
     """Everything that a ledger knows, apart from its rows and its list of log files."""
 
-    days: tuple[Day, ...] = ()
+    days: tuple[LedgerDay, ...] = ()
     closed_before: float | None = None
     closed: dict[str, str] = field(default_factory=dict)  # The digests of the last closed days.
     vanished: tuple[str, ...] = ()  # The digests of the last days that a merge left empty.
@@ -54,7 +52,7 @@ class Manifest:
     def files(self) -> list[DayFile]:
         return [*(file for day in self.days for file in day.files), *filter(None, [self.logs])]
 
-    def with_days(self, days: tuple[Day, ...]) -> "Manifest":
+    def with_days(self, days: tuple[LedgerDay, ...]) -> "Manifest":
         """Return the manifest after a delivery that left the ledger with these days."""
         before, after = ({day.start: day.digest for day in each} for each in (self.days, days))
         gone = [digest for day in self.days if day.start not in after for digest in day.digests]
@@ -129,7 +127,7 @@ class Folder:
         )
         content = buffer.getvalue()
         name = f"{title}-{hashlib.sha256(content).hexdigest()[:16]}.parquet"
-        with _explained(self.stage):
+        with writing_to(self.stage):
             (self.stage / name).write_bytes(content)
         return DayFile(name, ids, len(rows), len(content), zlib.crc32(content))
 
@@ -137,7 +135,7 @@ class Folder:
         """Make the folder hold this manifest and its files, and none of a ledger's other files."""
         assert self.path is not None
         wanted, text = {file.name: file for file in manifest.files}, manifest.text()
-        with _explained(self.path):
+        with writing_to(self.path):
             self.path.mkdir(exist_ok=True)
             for name, file in wanted.items():
                 if not (self.path / name).exists():
@@ -148,15 +146,3 @@ class Folder:
                 is_own = _OWN_FILE.fullmatch(each.name) or re.fullmatch(r"\..+\.tmp", each.name)
                 if is_own and each.name not in wanted:
                     each.unlink()
-
-
-@contextmanager
-def _explained(folder: Path) -> Iterator[None]:
-    """Turn a failure to write in a folder into an `OutputError`."""
-    try:
-        yield
-    except OSError as error:
-        raise OutputError(
-            f"cannot write in {folder}: {error.strerror or error}",
-            "Check the folder's permissions, and that its disk has room.",
-        ) from None

@@ -10,12 +10,12 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, mix_bits, run_numbers, run_starts
 from reservekit.live.ledger import identity
-from reservekit.live.ledger.days import Day, day_text
+from reservekit.live.ledger.days import LedgerDay, day_text
 from reservekit.live.ledger.manifest import Folder, Manifest
 from reservekit.live.ledger.rows import (
     OPTIONAL_COLUMNS,
     SCHEMA,
-    Clock,
+    Dating,
     IdRange,
     Spool,
     content_hashes,
@@ -40,7 +40,7 @@ class Merge:
     manifest: Manifest
     out: Spool
     void: pl.Expr
-    void_days: Sequence[Day]
+    void_days: Sequence[LedgerDay]
     new: int = 0
     corrected: int = 0
     repeated: int = 0
@@ -70,7 +70,7 @@ class Merge:
             self.manifest = replace(self.manifest, lasts_long=True)
         stored = self._stored(new, ids)
         if self._has_ids:
-            new = identity.with_former_sales(new, stored.filter(clock=Clock.EXACT))
+            new = identity.with_former_sales(new, stored.filter(clock=Dating.EXACT))
             plain, new = identity.plain_and_rest(new, stored)
             self._keep_new(plain, ids)
         if not len(new):
@@ -86,12 +86,12 @@ class Merge:
         """Load the ledger's rows that have the id of a new row, and a time that may be its own."""
         days, found = self.manifest.days, [new.clear()]
         wanted = pl.col("id").is_in(new["id"].unique().implode())
-        if not self.manifest.lasts_long and (new["clock"] <= Clock.DATE).all():
+        if not self.manifest.lasts_long and (new["clock"] <= Dating.DATE).all():
             starts, near = new["start"].unique().to_numpy(), _NEAR * (self._length > 1)
             numbers = np.unique([(starts - near) // self._length, (starts + near) // self._length])
             days = tuple(d for d in days if d.start // self._length in numbers or not d.timed)
             is_near = pl.col("start").is_between(starts.min() - near, starts.max() + near)
-            wanted &= is_near | (pl.col("clock") > Clock.DATE)
+            wanted &= is_near | (pl.col("clock") > Dating.DATE)
         for file in (file for day in days for file in day.files if file.ids.meets(ids)):
             scan = self.folder.scan(file)
             if scan.select(wanted.any()).collect().item():
@@ -101,7 +101,7 @@ class Merge:
 
     def _identified(self, new: pl.DataFrame, stored: pl.DataFrame) -> pl.DataFrame:
         """Give each new row its `auction`, and the `section` of its file."""
-        is_exact, found = (pl.col("clock") == Clock.EXACT) & self._has_ids, []
+        is_exact, found = (pl.col("clock") == Dating.EXACT) & self._has_ids, []
         if len(exact := new.filter(is_exact)):
             exact = identity.by_time(exact, stored.filter(is_exact), self.manifest.lasts_long)
             found.append(identity.with_sections(exact))
@@ -133,7 +133,7 @@ class Merge:
     def _settled(self, stored: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
         rows, twice = settled(stored, new)
         first = pl.col("time").filter("live").min().over("auction")
-        start = pl.coalesce(pl.when(pl.col("clock") == Clock.EXACT).then(first), "start")
+        start = pl.coalesce(pl.when(pl.col("clock") == Dating.EXACT).then(first), "start")
         rows = rows.with_columns(start=start.clip(self.manifest.closed_before))
         is_changed = pl.col("auction").is_in(rows["auction"].implode())
         replaced = stored.filter(is_changed).select(self._day.alias("day"), "auction").unique()
@@ -152,9 +152,9 @@ class Merge:
         named = pl.Series(hashes[is_named]).unique().to_numpy()
         return int(hashes[~is_named].sum()) + int(named.sum())
 
-    def days(self) -> tuple[Day, ...]:
+    def days(self) -> tuple[LedgerDay, ...]:
         """Write the days that have changed, and return all of the ledger's days."""
-        days: dict[float, Day | None] = {day.start: day for day in self.manifest.days}
+        days: dict[float, LedgerDay | None] = {day.start: day for day in self.manifest.days}
         schema = {"day": pl.Float64, "auction": pl.UInt64}
         replaced = pl.concat([pl.DataFrame(schema=schema), *self._replaced])
         changed = {*self.out.counts, *replaced["day"], *(day.start for day in self.void_days)}
@@ -163,7 +163,7 @@ class Merge:
             days[start] = self._written(start, days.get(start), gone)
         return tuple(day for _, day in sorted(days.items()) if day is not None)
 
-    def _written(self, start: float, old: Day | None, gone: pl.Series) -> Day | None:
+    def _written(self, start: float, old: LedgerDay | None, gone: pl.Series) -> LedgerDay | None:
         def load(ids: IdRange) -> pl.DataFrame:
             found = self.out.read(ids, start)
             wanted = ids.holds & ~pl.col("auction").is_in(gone.implode()) & ~self.void
@@ -192,7 +192,7 @@ class Merge:
 
         digest = f"{total % 2**64:016x}"
         former = [each for each in (old.digests if old else ()) if each != digest]
-        return Day(
+        return LedgerDay(
             start=start,
             auctions=sum(every("auctions")),
             digest=digest,
@@ -201,7 +201,7 @@ class Merge:
             deliveries=frozenset().union(*every("deliveries")),
             first=min(every("first")),
             last=max(every("last")),
-            clock=Clock(min(every("clock"))),
+            clock=Dating(min(every("clock"))),
             columns=tuple(name for name in OPTIONAL_COLUMNS if any(every(name))),
             has_paid=all(every("has_paid")),
             files=tuple(files),
@@ -214,7 +214,7 @@ def _with_starts(new: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.DataFrame,
     auction, times = new["auction"].to_numpy(), new["start"].to_numpy()
     own = run_numbers(starts := run_starts(auction), len(new))
     parts = run_starts(auction, new["file"].to_numpy(), new["section"].to_numpy())
-    is_dated = new["clock"].to_numpy()[starts] <= Clock.DATE
+    is_dated = new["clock"].to_numpy()[starts] <= Dating.DATE
     start = np.where(is_dated, np.minimum.reduceat(times, starts), times[starts])[own]
     kept = ("start", "delivery", "clock")
     known = stored.select("auction", *kept).unique("auction")

@@ -48,7 +48,7 @@ OPTIONAL_COLUMNS = ("floor", "arm", "paid", "value", "weight")
 _PRICES = ("price", "second", "floor", "paid", "value", "weight", "standing")
 
 
-class Clock(IntEnum):
+class Dating(IntEnum):
     """How the time of an auction is known."""
 
     EXACT = 0

@@ -21,14 +21,14 @@ from reservekit.live.ledger.rows import Edge, content_hashes, key_columns
 _PART = ("auction", "file", "section")
 _FEW = 5
 _UNLIKELY = 0.02
-Source = tuple[int, int]  # A file, and a section of it. Stored rows have the section -1.
+_Source = tuple[int, int]  # A file, and a section of it. Stored rows have the section -1.
 
 
 @dataclass(slots=True, eq=False)
 class _Row:
     at: int
     auction: int
-    source: Source
+    source: _Source
     name: int
     mark: int  # A hash of what it says, or of what its whole line says if that is an auction.
     slot: int  # A newer row with the same slot replaces it. It is a hash of the bidder.
@@ -73,7 +73,7 @@ def settled(stored: pl.DataFrame, new: pl.DataFrame) -> tuple[pl.DataFrame, int]
 
 def _without_twins(
     stored: pl.DataFrame, new: pl.DataFrame
-) -> tuple[pl.DataFrame, int, set[Source]]:
+) -> tuple[pl.DataFrame, int, set[_Source]]:
     """Drop the new parts that equal what stands of their auction, where no other part differs.
 
     This is all that a compressed or joined file needs, and it is quick. Also return how many
@@ -139,7 +139,7 @@ def _with_marks(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(slot=pl.when(whole).then(0).otherwise(slot).cast(pl.UInt64))
 
 
-def _without_copies(rows: pl.DataFrame) -> tuple[pl.DataFrame, set[Source]]:
+def _without_copies(rows: pl.DataFrame) -> tuple[pl.DataFrame, set[_Source]]:
     """Drop the new parts that only repeat stored rows. Also return the sources that had any."""
     is_new, mark, name = pl.col("is_new"), pl.col("mark"), pl.col("name")
     is_live = ~is_new & pl.col("live")
@@ -162,7 +162,7 @@ def _without_copies(rows: pl.DataFrame) -> tuple[pl.DataFrame, set[Source]]:
     return rows.filter(~pl.col("copy") | undone), copied
 
 
-def _one_by_one(rows: pl.DataFrame, copied: set[Source]) -> pl.DataFrame:
+def _one_by_one(rows: pl.DataFrame, copied: set[_Source]) -> pl.DataFrame:
     """Apply each new part in turn. Return the rows to keep, with `live` and `changed` set."""
     rows = rows.sort("is_new", "file", "section", "auction", "line")
     columns = (
@@ -213,8 +213,8 @@ def _edges(rows: Iterable[_Row]) -> int:
     return edges
 
 
-def _by_source(rows: Iterable[_Row]) -> dict[Source, Rows]:
-    found: dict[Source, Rows] = defaultdict(list)
+def _by_source(rows: Iterable[_Row]) -> dict[_Source, Rows]:
+    found: dict[_Source, Rows] = defaultdict(list)
     for row in rows:
         if row.live:
             found[row.source].append(row)
@@ -244,12 +244,12 @@ class _Pairs:
         named: bool,
     ) -> None:
         self.chance, first = chance, parts[0][0]
-        shared: dict[Source, list[tuple[Rows, Rows]]] = defaultdict(list)
+        shared: dict[_Source, list[tuple[Rows, Rows]]] = defaultdict(list)
         for part in parts:
             for source, old in _by_source(held[part[0].auction]).items():
                 if not _adjoin(part, old):
                     shared[source].append((part, old))
-        self.again, self.whole, self.corrects, self.rewrites = (set[Source]() for _ in range(4))
+        self.again, self.whole, self.corrects, self.rewrites = (set[_Source]() for _ in range(4))
         for source, pairs in shared.items():
             if named:
                 slots = [({r.slot for r in part}, {r.slot for r in old}) for part, old in pairs]

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,8 +18,8 @@ from reservekit.core.errors import (
     require,
 )
 from reservekit.core.system import map_in_order
-from reservekit.live.ledger.days import Day, DayFile
-from reservekit.live.ledger.rows import OPTIONAL_COLUMNS, Clock, conformed
+from reservekit.live.ledger.days import DayFile, LedgerDay
+from reservekit.live.ledger.rows import OPTIONAL_COLUMNS, Dating, conformed
 from reservekit.logs.facts import LogFacts
 from reservekit.logs.loose_rows import USER_HASHES
 from reservekit.logs.meaning import price_rule, repeats_finding
@@ -51,7 +51,7 @@ class LedgerView(KeptAuctions):
     """Some of a ledger's auctions. `Ledger.view` makes one, and explains the fields."""
 
     ledger: "Ledger"
-    days: Sequence[Day]
+    days: Sequence[LedgerDay]
     deliveries: Collection[int] | None = None
     since: float = -math.inf
     until: float = math.inf
@@ -97,7 +97,7 @@ class LedgerView(KeptAuctions):
         log.has_units = has_units = has_units and (needs.served_floors or facts.has_replay_units)
         log.change(lambda _, each: final.auctions(each if has_units else replace(each, unit=None)))
         log.close(final.names)
-        log.has_times = options.time_col != NONE and any(day.clock < Clock.NONE for day in days)
+        log.has_times = options.time_col != NONE and any(day.clock < Dating.NONE for day in days)
         stats = replace(delivery.stats, bids=bids, values=dict.fromkeys(facts.rule_columns, rules))
         rule = price_rule(facts, options, stats, log, assumed)
         log.rule = rule_named(rule.kind)
@@ -115,14 +115,15 @@ class LedgerView(KeptAuctions):
             period=period,
             skipped_files=delivery.skipped_files,
             has_all_bids=needs.all_bids,
+            new_auctions=delivery.new,
         )
 
-    def _period(self, asked: Period) -> tuple[Period, list[Day], Clock]:
+    def _period(self, asked: Period) -> tuple[Period, list[LedgerDay], Dating]:
         """Return the period in times, its days, and the worst kind of time that it takes."""
-        days, worst = list(self.days), Clock.NONE
+        days, worst = list(self.days), Dating.NONE
         if not asked.is_open and any(day.timed for day in days):
             # A file that only its modification time dates is probably older than the time column.
-            days, worst = [day for day in days if day.clock <= Clock.PATH], Clock.PATH
+            days, worst = [day for day in days if day.clock <= Dating.PATH], Dating.PATH
         if ends := [day.last for day in days if day.first < asked.until]:
             asked = asked.ending_at(max(ends), self.ledger.day_length)
         period = Period(max(asked.since, self.since), min(asked.until, self.until))
@@ -141,7 +142,9 @@ class LedgerView(KeptAuctions):
         return [held[folded(key)] for key in needs.by]
 
 
-def _facts_of(facts: LogFacts, days: Sequence[Day], options: LogOptions, needs: Needs) -> LogFacts:
+def _facts_of(
+    facts: LogFacts, days: Sequence[LedgerDay], options: LogOptions, needs: Needs
+) -> LogFacts:
     """Return the facts of a log without the columns that these days lack or are not wanted."""
     require(
         not (needs.all_bids and facts.form == "top-two"),
@@ -156,12 +159,20 @@ def _facts_of(facts: LogFacts, days: Sequence[Day], options: LogOptions, needs: 
     held = {name for day in days for name in day.columns}
     held -= {"floor"} if options.floor_col == NONE else set()
     held -= {"value"} if options.column_for("value_col") is None else set()
-    lacking: dict[str, Any] = {
-        f"{name}_column": None for name in OPTIONAL_COLUMNS if name not in held
-    }
-    if not any(day.timed for day in days):
-        lacking["time_column"] = None
-    return replace(facts, **lacking, has_paid=all(day.has_paid for day in days))
+
+    def kept(role: str, column: str | None) -> str | None:
+        return column if role in held else None
+
+    return replace(
+        facts,
+        floor_column=kept("floor", facts.floor_column),
+        arm_column=kept("arm", facts.arm_column),
+        paid_column=kept("paid", facts.paid_column),
+        value_column=kept("value", facts.value_column),
+        weight_column=kept("weight", facts.weight_column),
+        time_column=facts.time_column if any(day.timed for day in days) else None,
+        has_paid=all(day.has_paid for day in days),
+    )
 
 
 class _Batch(NamedTuple):

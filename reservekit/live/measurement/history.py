@@ -22,9 +22,9 @@ from reservekit.artifacts.saved.envelope import Document, packed, seal, unpacked
 from reservekit.core.arrays import Floats, round_total
 from reservekit.core.errors import EmptyLogError, UsageError
 from reservekit.core.reports.shared import Lift
-from reservekit.live.ledger.days import OPEN_DAYS, Day
+from reservekit.live.ledger.days import OPEN_DAYS, LedgerDay
 from reservekit.live.ledger.ledger import Ledger
-from reservekit.live.ledger.rows import Clock
+from reservekit.live.ledger.rows import Dating
 from reservekit.live.ledger.view import LedgerView
 from reservekit.live.measurement.days import LiveSettings, measure_days
 from reservekit.live.measurement.lifts import UNIT_BUCKETS
@@ -44,7 +44,7 @@ VERSION = 2
 
 _NO_ERRORS = np.zeros((2, UNIT_BUCKETS))
 
-Narrowing = Callable[[Day, AuctionLog], AuctionLog]
+Narrowing = Callable[[LedgerDay, AuctionLog], AuctionLog]
 
 
 @dataclass(frozen=True)
@@ -191,7 +191,7 @@ class LiveHistory:
         self,
         records: list[StoredDay],
         ledger: Ledger,
-        day: Day,
+        day: LedgerDay,
         measuring: Measuring,
         narrowed: Narrowing | None,
     ) -> list[StoredDay]:
@@ -200,9 +200,9 @@ class LiveHistory:
         If nothing in the logs dates their auctions, each delivery is a period by itself.
         """
         digests, settings = {day.digest, *day.former_digests}, measuring.digest
-        by_delivery = day.clock >= Clock.CHANGE
+        by_delivery = day.clock >= Dating.CHANGE
         # Undated data frames all fall on one day, and a new one leaves the others as they were.
-        if day.clock == Clock.NONE and not ledger.last_delivery.corrected:
+        if day.clock == Dating.NONE and not ledger.last_delivery.corrected:
             records = [replace(r, digest=day.digest) if r.digest in digests else r for r in records]
         own = [each for each in records if each.digest in digests]
         done = {r.delivery for r in own if (r.digest, r.settings) == (day.digest, settings)}

@@ -15,9 +15,9 @@ from functools import cache
 import numpy as np
 
 from reservekit.core.errors import InputError
-from reservekit.live.ledger.days import Day
+from reservekit.live.ledger.days import LedgerDay
 from reservekit.live.ledger.ledger import Ledger
-from reservekit.live.ledger.rows import Clock
+from reservekit.live.ledger.rows import Dating
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
 from reservekit.live.tuning.evidence import PlacedDay, gathered, placed_day
 from reservekit.live.tuning.journal import Checkpoints, DayEvidence, Journal, Round
@@ -83,18 +83,18 @@ class RoundFold:
     def _placed(self, day: float) -> PlacedDay:
         return placed_day(self._read(day), day, self._timed[day], self._journal, self._table)
 
-    def since_start(self, day: Day, log: AuctionLog) -> AuctionLog:
+    def since_start(self, day: LedgerDay, log: AuctionLog) -> AuctionLog:
         """Return a day's `log` without the auctions that ran before the journal began."""
         if day.start not in self._timed:
             return log.where(lambda batch: np.zeros(len(batch), bool))
         return self.placed(day.start).since_start(log)
 
-    def changed_days(self, ledger: Ledger, days: Sequence[Day]) -> list[float]:
+    def changed_days(self, ledger: Ledger, days: Sequence[LedgerDay]) -> list[float]:
         """Return those of a ledger's `days` that the journal has not seen as they now are."""
         self._journal = self._journal.closed(ledger.closed_before)
         edge, seen = self._journal.closed_before, {digest for _, digest in self._journal.days}
         days = [day for day in days if edge is None or day.start >= edge]
-        self._timed = {day.start: day.clock <= Clock.PATH for day in days}
+        self._timed = {day.start: day.clock <= Dating.PATH for day in days}
         last_day = self._journal.doubt.last_day
         digests = {
             d: own for d, own in self._journal.days if last_day is not None and d <= last_day
