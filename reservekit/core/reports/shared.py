@@ -73,6 +73,9 @@ class Input(RowCounts):
     `auctions` excludes those dropped by --trim and --sample. `findings` has a sentence for each
     fact about the log that was detected automatically and then relied on. `prices` is `cpm` if the
     log shows that its prices are for a thousand auctions.
+
+    If the auctions come from a ledger, `new_auctions` is how many this run added to it, and `files`
+    and the counts of rows are for the files that this run parsed.
     """
 
     bids: int
@@ -96,6 +99,7 @@ class Input(RowCounts):
     repeated_files: NotRequired[list[str]]
     repeated_auctions: NotRequired[int]
     reused_ids: NotRequired[int]
+    new_auctions: NotRequired[int]
     findings: NotRequired[list[str]]
 
 

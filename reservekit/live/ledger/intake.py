@@ -185,7 +185,9 @@ class Intake:
         self.spool, self.sources = spool, list[ParsedFile]()
         self.plan = plan
         size = sum(file.source.size for file in plan.files) or _MOST_BYTES  # A table has no size.
-        self.ranges = IdRange.enough_for(min(size, _MOST_BYTES) // _LEAST_BYTES_PER_ROW)
+        self.ranges = IdRange.enough_for(
+            min(size, _MOST_BYTES) // _LEAST_BYTES_PER_ROW, spool.rows_at_once
+        )
         self.logs_read, following = manifest.logs_read, dict(numbers)
         for each in plan.files:
             name = containing_file(each.source.name, files)
@@ -250,7 +252,8 @@ class Intake:
 
     def in_ranges(self, manifest: Manifest) -> Iterator[tuple[IdRange, pl.DataFrame]]:
         """Yield all the rows that were taken, a range of ids at a time, in the ledger's columns."""
-        for ids in min(self.ranges, IdRange.enough_for(self.spool.counts[0]), key=len):
+        needed = IdRange.enough_for(self.spool.counts[0], self.spool.rows_at_once)
+        for ids in min(self.ranges, needed, key=len):
             announce("Merging", ids.number / ids.of)
             if pieces := self.spool.read(ids):
                 self.spool.discard(ids)

@@ -122,8 +122,8 @@ class IdRange(NamedTuple):
     of: int = 1
 
     @staticmethod
-    def enough_for(rows: int) -> "list[IdRange]":
-        count = 2 ** max(0, math.ceil(math.log2(max(rows, 1) / ROWS_AT_ONCE)))
+    def enough_for(rows: int, most: float = math.inf) -> "list[IdRange]":
+        count = 2 ** max(0, math.ceil(math.log2(max(rows, 1) / min(ROWS_AT_ONCE, most))))
         return [IdRange(number, count) for number in range(count)]
 
     @property
@@ -141,8 +141,9 @@ class Spool:
     """Rows that are filed by day and range of ids, and wait on disk if memory is short."""
 
     def __init__(self, budget: Budget) -> None:
+        self.rows_at_once = budget.block_rows / 2  # How many of them can be merged together.
         self.counts = Counter[float]()  # Rows, by day.
-        self._room, self._scratch = budget.partitions / 2, ScratchFile(budget.temp_dir)
+        self._room, self._scratch = budget.partitions / 4, ScratchFile(budget.temp_dir)
         self._pieces: dict[float, list[tuple[IdRange, pl.DataFrame | Offsets]]] = defaultdict(list)
 
     def add(self, rows: pl.DataFrame, ids: IdRange, day: float = 0.0) -> None:

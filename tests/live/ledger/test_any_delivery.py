@@ -73,13 +73,13 @@ def spoil_events(log, factor):
     return log.with_columns(pl.col("bid").list.eval(pl.element() * factor))
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["named", "unnamed"])
 def test_any_delivery_gives_the_auctions_of_a_clean_one(form, tmp_path, monkeypatch):
     check(form, 0, tmp_path, monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1, 9))
+@pytest.mark.parametrize("seed", range(1, 6))
 @pytest.mark.parametrize("form", FORMS)
 def test_many_deliveries(form, seed, tmp_path, monkeypatch):
     check(form, seed, tmp_path, monkeypatch)

@@ -62,7 +62,14 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+QUICK = ("timed", "untimed", "no ids")
+EVERY_SHAPE = [
+    pytest.param(shape, id=name, marks=() if name in QUICK else pytest.mark.slow)
+    for name, shape in SHAPES.items()
+]
+
+
+@pytest.mark.parametrize("shape", EVERY_SHAPE)
 def test_copies_add_nothing_and_ids_that_restart_lose_nothing(shape, deliver):
     first, second = shape(LOG), shape(NEXT)
     deliver(a=first)
@@ -72,7 +79,7 @@ def test_copies_add_nothing_and_ids_that_restart_lose_nothing(shape, deliver):
     assert held(ledger) == true_auctions([LOG, NEXT])
 
 
-@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+@pytest.mark.parametrize("shape", EVERY_SHAPE)
 def test_a_correction_replaces_and_the_old_version_does_not_come_back(shape, deliver):
     wrong = shape(mispriced(LOG, 1.5))
     deliver(a=wrong, b=shape(NEXT))

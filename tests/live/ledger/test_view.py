@@ -75,6 +75,13 @@ def test_a_fit_is_refused_only_where_the_log_has_turned_first_price():
         reservekit.optimize_single(ledger.view(), since="last-1d")
 
 
+def test_the_summary_says_what_was_new():
+    ledger = added(added(EMPTY, bids(0)), bids(1))
+    line = reservekit.optimize_single(ledger.view()).summary().splitlines()[0]
+    assert line.startswith("Read 120 auctions")
+    assert line.endswith("from the ledger, 2025-01-01 to 2025-01-02; the frame added 60 auctions")
+
+
 def test_a_view_selects_by_delivery_and_knows_its_own_columns():
     before = bids(0).drop("floor", "arm")
     ledger = added(added(added(EMPTY, before), bids(1)), [bids(1), bids(2)])

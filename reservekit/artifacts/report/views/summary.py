@@ -122,12 +122,16 @@ def _read_line(read: Input, settings: Settings) -> str:
     counts = [counted(read["auctions"] + dropped, "auction"), counted(read["bids"], "bid")]
     counts += [f"{read[key]:,} {key}" for key in ("bidders", "segments") if read[key] > 1]
     files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files']):,} files"
-    line = f"Read {', '.join(counts)} from {files}"
+    total = read["auctions"] + dropped
+    new = read.get("new_auctions", total)
+    line = f"Read {', '.join(counts)} from {files if new == total else 'the ledger'}"
     known = {"preset": read["preset"], "in": read["currency"]}
     if kind := ", ".join(f"{word} {value}" for word, value in known.items() if value):
         line += f" ({kind})"
     if period := fmt.period_of(read):
         line += f", {period}"
+    if new != total:
+        line += f"; {files} added {counted(new, 'auction')}" if new else "; none is new"
     if ineligible := read["ineligible_bids"]:
         line += f"; left out {counted(ineligible, 'ineligible bid')}"
     if dropped:
