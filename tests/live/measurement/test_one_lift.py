@@ -50,3 +50,14 @@ def test_both_commands_measure_alike(form, new_only, tmp_path):
     assert total["money"] == pytest.approx(total["gain"] / (1000 if form == "CPM" else 1))
     for result in (history, state):
         assert f" {money(abs(total['money']), None)}" in result.summary()
+
+
+def test_a_pause_on_a_dear_evening_does_not_set_off_the_brake():
+    random, state = np.random.default_rng(0), tune_fpa(initial_reserve=0.5)
+    day = serve(state.table, {"a": 1.0}, 6000, random, label="{arm}-{round}")
+    control = state.table.filter(arm="control")
+    evening = serve(control, {"a": 3.0}, 4000, random, 6000, "{arm}-{round}")
+    log = pl.concat([day, evening]).rename({"served": "arm"}).with_columns(time=FIRST_DAY + 8 * ID)
+    learning = tune_fpa(log, state=state).report["learning"]
+    low, high = learning["against_control"]["lift_ci95"]
+    assert learning["status"] == "learning" and -0.06 < low < 0 < high < 0.06

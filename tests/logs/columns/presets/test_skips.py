@@ -112,6 +112,7 @@ def test_monitor_holds_the_floors_against_the_random_skips_alone(form, tmp_path)
     assert live["no_floors"] == live["left_out"] == len(paid["late"])
     assert live["no_floors_share"] == pytest.approx(share)
     assert f"No floors: {share:.1%} of the auctions" in result.summary()
+    assert share > 0.1 and "no-floors" in [each["code"] for each in result.report["warnings"]]
     assert form != "events" or "Had no floors" in result.html()
 
 
