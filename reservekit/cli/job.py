@@ -1,6 +1,6 @@
 """The `job` command, whose steps take their settings from a config as the command line does."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import cast
 
@@ -17,8 +17,6 @@ from reservekit.jobs.options.tools import JobOptions
 from reservekit.jobs.result import Result
 from reservekit.nightly.actions import perform
 from reservekit.nightly.steps import CONFIG, Step, Steps
-
-Show = Callable[[Mapping[str, object], Collection[str]], None]
 
 
 @signature.job(JobOptions)
@@ -48,10 +46,10 @@ def job(options: JobOptions) -> Result:
     >>> night.report["job"]["state"], paused.table["arm"].unique().to_list()
     ('running', ['control'])
     """
-    return run_job(options, lambda report, muted: None)
+    return run_job(options, lambda report: None)
 
 
-def run_job(options: JobOptions, show: Show) -> Result:
+def run_job(options: JobOptions, show: Callable[[Mapping[str, object]], None]) -> Result:
     """Carry out the job's action, and pass each step's report to `show` as that step ends."""
     return perform(options, Steps(partial(_step, options.fail_on), show))
 

@@ -4,7 +4,7 @@ import itertools
 import os
 import shlex
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
@@ -184,32 +184,29 @@ class Run:
             documents[path] = json_bytes(result.report)
         return documents
 
-    def show_step(self, report: Mapping[str, object], muted: Collection[str]) -> None:
-        """Print the summary and the warnings of one step of a job, except the `muted` ones."""
-        warnings = cast(Report, report)["warnings"]
+    def show_step(self, report: Mapping[str, object]) -> None:
+        """Print the summary and the warnings of one step of a job."""
         if "settings" in report:
-            self._summarise(report, [], muted)
+            self._summarise(report, [])
         else:
-            self._warn(warnings, muted)
+            self._warn(cast(Report, report)["warnings"])
 
-    def _summarise(
-        self, report: Mapping[str, object], written: list[str], muted: Collection[str] = ()
-    ) -> None:
+    def _summarise(self, report: Mapping[str, object], written: list[str]) -> None:
         view = view_of(report, written=self.paths)
         warnings = view.warnings
         if self.quiet and view.was_kept:  # The other warnings are about a table not shipped.
             warnings = [each for each in warnings if each["code"] == str(Code.PREVIOUS_MOVED)]
-        self._warn(view.alerts, muted)
+        self._warn(view.alerts)
         if not self.quiet:
             for line in view.lines:
                 say(line)
             if files := [path for path in written if not is_standard_output(path)]:
                 say(f"Wrote {', '.join(files)}")
-        self._warn(warnings, muted)
+        self._warn(warnings)
 
-    def _warn(self, warnings: Sequence[WarningRecord], muted: Collection[str]) -> None:
+    def _warn(self, warnings: Sequence[WarningRecord]) -> None:
         for each in warnings:
-            if each["code"] not in (*self._muted, *muted):
+            if each["code"] not in self._muted:
                 say_warning(each["code"], each["message"])
 
 

@@ -66,15 +66,10 @@ def _saved_report(steps: Steps, command: str) -> Report | None:
 
 
 def _latest_warnings(steps: Steps) -> list[WarningRecord]:
-    """Return the warnings in the last reports of `monitor` and the fit, except muted ones."""
+    """Return the warnings that the last reports of `monitor` and of the fit had to give."""
     commands = ("monitor", serving.fitting_step(steps).command)
-    return [
-        each
-        for command in commands
-        if (report := _saved_report(steps, command))
-        for each in report["warnings"]
-        if each["code"] not in steps[command].muted
-    ]
+    reports = filter(None, (_saved_report(steps, command) for command in commands))
+    return [each for report in reports for each in steps.worth_saying(report)]
 
 
 def statement_in(

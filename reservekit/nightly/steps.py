@@ -8,8 +8,9 @@ from typing import Any, cast
 import polars as pl
 
 from reservekit.artifacts.report.document import json_bytes
+from reservekit.artifacts.report.verdicts import was_kept
 from reservekit.artifacts.saved.tables import write_table
-from reservekit.core.reports.shared import WarningRecord
+from reservekit.core.reports.shared import Report, WarningRecord
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Result
 
@@ -66,12 +67,12 @@ def table_bytes(table: pl.DataFrame, path: str = "table.csv") -> bytes:
 class Steps:
     """The settings of a job's steps, and the warnings that the steps have given so far.
 
-    `settings_of` reads one command's settings. `show` is given each step's report as it ends, with
-    the codes of the warnings that are muted, so that a later failure does not hide them.
+    `settings_of` reads one command's settings. `show` is given each step's report as it ends, so
+    that a later failure does not hide its warnings.
     """
 
     settings_of: Callable[[str], Step]
-    show: Callable[[Mapping[str, object], Collection[str]], None]
+    show: Callable[[Mapping[str, object]], None]
     warnings: list[WarningRecord] = field(default_factory=list)
     _read: dict[str, Step] = field(default_factory=dict)
 
@@ -88,12 +89,23 @@ class Steps:
     def first_price(self) -> bool:
         return self["tune-fpa"].has_section
 
+    def worth_saying(self, report: Report) -> list[WarningRecord]:
+        """Return a step's warnings, except muted ones and those about a fit that was not served."""
+        muted, is_served = self[report["command"]].muted, not was_kept(report)
+        return [
+            each
+            for each in report["warnings"]
+            if each["code"] not in muted and (is_served or each["code"] == str(Code.PREVIOUS_MOVED))
+        ]
+
     def ended(self, report: Mapping[str, object], *expected: Code) -> None:
-        """Show a step's report. Warnings that are muted, `expected` or repeated are left out."""
-        muted = {*self[str(report["command"])].muted, *map(str, expected)}
-        own = cast(list[WarningRecord], report["warnings"])
-        new = [each for each in own if each["code"] not in muted and each not in self.warnings]
-        self.show({**report, "warnings": [w for w in own if w not in self.warnings]}, muted)
+        """Show a step's report, without the warnings that are `expected` or were given already."""
+        new = [
+            each
+            for each in self.worth_saying(cast(Report, report))
+            if each["code"] not in map(str, expected) and each not in self.warnings
+        ]
+        self.show({**report, "warnings": new})
         self.warnings += new
 
     def warn(self, notice: Notice | None) -> None:
