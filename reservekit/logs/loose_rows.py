@@ -80,7 +80,9 @@ def read_rows(
     left out if they are few, and are an error otherwise.
     """
     with panics_explained():
-        look = open_log(logs, options, Needs(tuple(keys), served_floors=True, paid=True))
+        look = open_log(
+            logs, options, Needs(tuple(keys), served_floors=True, paid=True, ad_units=True)
+        )
         if all(file.source.is_empty() for file in look.files):
             return None
         read = partial(_read, assumed, start)

@@ -73,6 +73,7 @@ def with_strays_marked(
 
     The days are taken in runs with no long gap. A run is stray if it is small and follows a gap, or
     is far ahead of days that are still arriving, or lies in the future. So is a date near 1970.
+    A day stops being a stray once the log has gone past it.
     """
     strays: set[float] = set()
     if length == DAY and 2 * sum(d.auctions for d in days if d.start >= _YEAR_1980) > sum(
@@ -94,7 +95,8 @@ def with_strays_marked(
         least = _SMALL_IF_NEAR * _usual_size(real + run)
         strays |= {day.start for day in run if day.start > now + DAY and day.auctions < least}
         real += [day for day in run if day.start not in strays]
-    return tuple(replace(day, is_stray=day.start in strays) for day in days)
+    passed = {day.start for run in runs for day in run if real and day.start < real[-1].start}
+    return tuple(replace(day, is_stray=day.start in strays - passed) for day in days)
 
 
 def _is_stray(

@@ -98,6 +98,35 @@ def plain_and_rest(new: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.DataFram
     return plain.filter(is_plain), rows.filter(~is_plain)
 
 
+def with_twins_apart(new: pl.DataFrame, stored: pl.DataFrame) -> pl.DataFrame:
+    """Keep apart the different lines with one id and time, in a log with an auction on each line.
+
+    A line that the ledger has seen stays what it was. The rest are told apart by their order,
+    unless they are in different sections of a joined file.
+    """
+    moment, line = pl.struct("sale", pl.col("start").floor()).hash(), ("file", "line")
+    if new.n_unique(["file", moment]) == new.n_unique(line):
+        return new
+
+    def with_content(rows: pl.DataFrame) -> pl.DataFrame:
+        rows = rows.with_columns(said=pl.Series(content_hashes(rows) >> np.uint64(20)))
+        return rows.with_columns(pl.col("said").sum().over(line))
+
+    own = ("file", "section", "auction")
+    rows = with_content(with_sections(new.with_columns(auction=moment, whole=False)))
+    rows = rows.with_columns(first=pl.col("line").min().over(*own, "said"))
+    nth = rows.select(pl.col("first").rank("dense").over(own) - 1).to_series().to_numpy()
+    sales = np.where(nth, mix_bits(new["sale"].to_numpy() + nth), new["sale"].to_numpy())
+    known = (
+        with_content(stored)
+        .select("id", "said", "sale")
+        .unique()
+        .unique(["id", "said"], keep="none")
+    )
+    seen = rows.select("id", "said").join(known, ["id", "said"], "left", maintain_order="left")
+    return new.with_columns(seen["sale"].fill_null(pl.Series(sales)))
+
+
 def by_time(new: pl.DataFrame, stored: pl.DataFrame, lasts_long: bool) -> pl.DataFrame:
     """Give each new row that has an exact time its `auction`."""
     when = pl.coalesce("time", "start")

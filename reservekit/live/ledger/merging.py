@@ -101,6 +101,8 @@ class Merge:
 
     def _identified(self, new: pl.DataFrame, stored: pl.DataFrame) -> pl.DataFrame:
         """Give each new row its `auction`, and the `section` of its file."""
+        if self._has_ids and self.manifest.facts and self.manifest.facts.form != "bids":
+            new = identity.with_twins_apart(new, stored)
         is_exact, found = (pl.col("clock") == Dating.EXACT) & self._has_ids, []
         if len(exact := new.filter(is_exact)):
             exact = identity.by_time(exact, stored.filter(is_exact), self.manifest.lasts_long)

@@ -172,7 +172,8 @@ def find_layout(
         paid = [name for name in finder.all_of(names.PAID, anywhere=True) if name not in prices]
         hints = replace(hints, paid=next(iter(paid), None))
     has_own_key = source.stored is not source or (preset and preset.key)
-    if form == "bids" and sale not in auction and not has_own_key:
+    may_be_shared = form == "bids" or (needs.ad_units and bool(auction))
+    if may_be_shared and sale not in auction and not has_own_key:
         units = [*names.AD_UNIT, *names.SLOT, *names.LOT, *names.POSITION]
         found = tuple(name for name in finder.all_of(units, anywhere=True) if name not in auction)
         hints = replace(hints, other_sale=sale, may_be_ad_units=() if sale else found)

@@ -45,7 +45,8 @@ class Needs:
 
     `served_floors` is for measuring live floors. Each auction then keeps its logged floor, even if
     a deal sold for less, and its arm, user and best bid exempt from floors are read too. `paid`
-    asks for the prices paid, if they are logged.
+    asks for the prices paid, if they are logged. `ad_units` asks for the column of ad units
+    even where a row is a whole auction.
     """
 
     by: tuple[str, ...] = ()
@@ -54,6 +55,7 @@ class Needs:
     all_bids: bool = False
     served_floors: bool = False
     paid: bool = False
+    ad_units: bool = False
 
     def __or__(self, other: "Needs") -> "Needs":
         features: dict[str, Feature] = {}
@@ -71,6 +73,7 @@ class Needs:
             self.all_bids or other.all_bids,
             self.served_floors or other.served_floors,
             self.paid or other.paid,
+            self.ad_units or other.ad_units,
         )
 
 

@@ -153,6 +153,19 @@ def test_ad_units_under_one_id_are_auctions_of_their_own_in_any_file(deliver):
     assert deliver(both=both).digest == ledger.digest == added(EMPTY, both).digest
 
 
+@pytest.mark.parametrize("key", ["slot", "site"])
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_lines_that_are_whole_auctions_may_share_an_id_and_a_time(key, is_shuffled, deliver):
+    page = pl.col("auction_id") // 3
+    log = top_two(LOG).with_columns(
+        pl.col("time").min().over(page), auction_id=page, slot=pl.col("auction_id") % 3
+    )
+    log = log.rename({"slot": key}).sample(fraction=1, shuffle=is_shuffled, seed=0)
+    deliver({"by": (key,)}, a=mispriced(log, 2))
+    found = held(deliver({"by": (key,)}, fixed=log, copy=log), key)
+    assert sorted(each[1:] for each in found) == sorted(each[1:] for each in true_auctions([LOG]))
+
+
 def test_an_auction_whose_bids_come_over_days_is_one_auction(deliver):
     nth = pl.int_range(pl.len()).over("auction_id")
     log = LOG.with_columns(pl.col("time") + nth * 30_000).sort("time")

@@ -96,6 +96,8 @@ def test_a_small_file_far_ahead_is_set_aside_until_the_calendar_reaches_it(logs,
     assert held(ledger, since="last-1d") == true_auctions([bids(1, 40)])
     write(logs, 5, 40)
     assert [day.is_stray for day in night(folder, logs).days] == [False] * 4 + [True]
+    write(logs, 400, 40)
+    assert not any(day.is_stray for day in night(folder, logs).days)
 
 
 def test_a_full_day_is_a_stray_in_the_future_and_not_after_a_break():

@@ -77,7 +77,8 @@ def test_a_fit_is_refused_only_where_the_log_has_turned_first_price():
 
 def test_the_summary_says_what_was_new():
     ledger = added(added(EMPTY, bids(0)), bids(1))
-    line = reservekit.optimize_single(ledger.view()).summary().splitlines()[0]
+    lines = reservekit.optimize_single(ledger.view()).summary().splitlines()
+    line = next(each for each in lines if each.startswith("Read "))
     assert line.startswith("Read 120 auctions")
     assert line.endswith("from the ledger, 2025-01-01 to 2025-01-02; the frame added 60 auctions")
 
