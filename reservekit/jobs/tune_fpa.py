@@ -222,7 +222,8 @@ def _journal_for(saved: TunerState, before: Ledger, ledger: Ledger) -> Journal:
     """Return the journal to go on with, given the ledger before and after this run's logs."""
     if (journal := saved.journal) is not None:
         is_lost = before.deliveries < journal.deliveries or _name_of(ledger) != journal.ledger
-        return journal.without_ledger(ledger.deliveries) if is_lost else journal
+        days = [(day.start, day.digest) for day in ledger.view().days]
+        return journal.without_ledger(ledger.deliveries, days) if is_lost else journal
     newest = max((day.start for day in ledger.days if not day.is_stray), default=None)
     experiment, logs = saved.experiment, saved.experiment.logs
     # A blank stands for a round that ended with no log, so none of its auctions has been used.

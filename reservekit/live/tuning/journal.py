@@ -120,9 +120,14 @@ class Journal:
             closed_before=edge if math.isfinite(edge) else None,
         )
 
-    def without_ledger(self, deliveries: int) -> "Journal":
-        """Return the journal for a new ledger, which may or may not have the old one's auctions."""
-        journal = self.settled_before(self.rounds[-1].number)
+    def without_ledger(self, deliveries: int, days: Collection[tuple[float, str]]) -> "Journal":
+        """Return the journal for a new ledger, given the start and digest of each of its days.
+
+        A round stays replayable if that ledger has all its days just as the old one had them.
+        """
+        same = {each[0] for each in self.days if each in days}
+        lost = [r.number for r in self.rounds if any(e.day not in same for e in r.evidence)]
+        journal = self.settled_before(max(lost, default=0) + 1)
         last_day = max((day for day, _ in self.days), default=None)
         return replace(
             journal,

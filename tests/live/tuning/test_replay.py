@@ -12,6 +12,7 @@ import pytest
 from reservekit import InputError, tune_fpa
 from reservekit.jobs.tune_fpa import saving
 from reservekit.live.ledger.ledger import Ledger
+from reservekit.live.ledger.manifest import MANIFEST
 from reservekit.live.tuning import journal as journals
 from reservekit.live.tuning.state import experiment_body, load_state, state_document
 from reservekit.logs.options import FullLogOptions
@@ -284,6 +285,17 @@ def test_buyers_who_leave_are_noticed_in_logs_that_are_always_a_day_late(tmp_pat
         late = log.with_columns(bid=pl.when(stays).then("bid"))
     first = statuses.index("checking")
     assert statuses[first:] == ["checking"] * 8 + ["holding"] * (len(statuses) - first - 8)
+
+
+def test_a_ledger_that_is_made_again_from_the_logs_can_still_be_corrected(site):
+    logs = run_days(site, range(2))
+    evidence = site.learning["evidence"]
+    (site.state.with_suffix(".ledger") / MANIFEST).unlink()
+    assert site.night().report["learning"]["evidence"] == evidence
+    site.write(0, logs[0].with_columns(pl.col("bid") * 2))
+    after = site.night().report["learning"]["evidence"]
+    assert [old == new for old, new in zip(evidence, after, strict=True)] == [False, True]
+    assert site.learned == probes(*logs)
 
 
 @pytest.mark.slow
