@@ -104,7 +104,7 @@ def learning_of(site):
     return {name: body[name] for name in body if name not in ("logs", "marks")}
 
 
-@pytest.mark.parametrize("seed", [0, *slow(1, 2, 3)])
+@pytest.mark.parametrize("seed", slow(0, 1, 2))
 def test_any_delivery_gives_the_state_of_one_clean_delivery(tmp_path, seed):
     limits = [{}, {"max_change": 0.2, "tick": 0.01}, {"algorithm": "bid-truncation"}][seed % 3]
     site = TunedSite(tmp_path / "site", **limits)
@@ -287,6 +287,7 @@ def test_buyers_who_leave_are_noticed_in_logs_that_are_always_a_day_late(tmp_pat
     assert statuses[first:] == ["checking"] * 8 + ["holding"] * (len(statuses) - first - 8)
 
 
+@pytest.mark.slow
 def test_a_ledger_that_is_made_again_from_the_logs_can_still_be_corrected(site):
     logs = run_days(site, range(2))
     evidence = site.learning["evidence"]
@@ -332,6 +333,7 @@ def test_after_a_rollback_the_next_table_goes_on_from_the_restored_floors(tmp_pa
     assert guesses(site.night())["b"] <= 1.1 * guesses(after)["b"] + 1e-9
 
 
+@pytest.mark.slow
 def test_a_loss_in_a_late_log_still_brings_a_whole_hold(site):
     first = site.result.table
     run_days(site, [9], auctions=20)
