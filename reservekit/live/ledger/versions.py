@@ -276,6 +276,12 @@ class _Pairs:
         by_chance = sum(min(len(a) * len(b) * self.chance, 1) for a, b in pairs)
         if 2 * equal >= len(pairs) + by_chance:
             return True
+        ends = {(_edges(a), _edges(b)) for a, b in pairs}
+        first, last = int(Edge.FIRST), int(Edge.LAST)
+        if len(pairs) < _FEW and (
+            {(first, 0), (0, last)} <= ends or {(last, 0), (0, first)} <= ends
+        ):
+            return True  # One file begins a little before the other ends.
         inside = [(a, b) for a, b in pairs if not _edges([*a, *b])] or pairs
         if sum(len(a) == len(b) for a, b in inside) < 0.8 * len(inside):
             return False
