@@ -78,7 +78,9 @@ def _replace_makefile(steps: Steps) -> None:
     if served and "files" not in publish.keywords:
         line = f"files = {json.dumps(served)}\n".encode()
         config = re.sub(rb"(?m)^\[publish\].*\n", lambda title: title[0] + line, config)
-    new = makefile(serving.arms_file(steps), variables.get("RUN"))
+    # The Python that it names may still have an earlier release, and this one surely has the job.
+    program = variables.get("RUN", "")
+    new = makefile(serving.arms_file(steps), None if " -P -m " in program else program)
     folder.write_changed({_OLD_MAKEFILE: text.encode(errors="surrogateescape")})
     folder.write_changed({CONFIG: config + added.encode()})
     folder.write_changed({_MAKEFILE: new.encode(errors="surrogateescape")})

@@ -46,7 +46,9 @@ def hold_notice(state: JobState) -> Notice | None:
         return None
     command = shell_line(["reservekit", "job", "resume", str(Path.cwd())])
     resume = f"To let it set the floors again, run `{command}`."
-    return Notice(Code.JOB_HELD, f"{_WHILE_HELD[state.hold]} {resume}")
+    is_early = state.is_paused and not state.table
+    why = "The job was paused before it made a table." if is_early else _WHILE_HELD[state.hold]
+    return Notice(Code.JOB_HELD, f"{why} {resume}")
 
 
 def overrides_notice(steps: Steps, ledger: Ledger) -> Notice | None:

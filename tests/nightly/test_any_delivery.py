@@ -73,7 +73,8 @@ def check(kind, seed, nights, longest, folder):
     job.configure("# pause-on-loss = false", "pause-on-loss = false")  # Wrong prices may lose.
     diary = "\n".join(untidy_nights(job, seed, nights, longest))
 
-    # The clean job knows only which tables were served.
+    # The clean job keeps the tuner, which must find nothing new. tests/live/tuning/test_replay.py
+    # compares it with one that learns from the start.
     clean = job.copied_to(folder / "clean")
     for name in (clean.logs, clean.job / "history.ledger"):
         shutil.rmtree(name)
@@ -86,18 +87,12 @@ def check(kind, seed, nights, longest, folder):
     assert job.measured == clean.measured, diary
     assert list(job.counts.values()) == [600] * nights, diary
     if kind == "first-price":
-        evidence = [each.read("report.json")["learning"]["evidence"] for each in (job, clean)]
-        found, expected = (
-            {e["round"]: (e["auctions"], e["digest"]) for e in own if e["auctions"]}
-            for own in evidence
-        )
-        arms = pl.concat(log.unique("auction_id")["arm"] for day, log in job.days.items() if day)
+        evidence = job.read("report.json")["learning"]["evidence"]
+        arms = pl.concat(log["arm"] for day, log in job.days.items() if day)
         logged = Counter(arms.str.extract(r"(\d+)").cast(int))
-        assert len(found) >= min(nights, WINDOW) // 2
-        assert {number: size for number, (size, _) in found.items()}.items() <= logged.items(), (
-            diary
-        )
-        assert found == expected, diary
+        assert [e["auctions"] for e in evidence] == [logged[e["round"]] for e in evidence], diary
+        assert sum(each["auctions"] for each in evidence) >= 600 * min(nights, WINDOW), diary
+        assert evidence == clean.read("report.json")["learning"]["evidence"], diary
 
 
 @pytest.mark.parametrize("kind", KINDS)

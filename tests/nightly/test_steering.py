@@ -329,3 +329,17 @@ def test_a_state_of_version_1_opens(tmp_path, monkeypatch):
     state = JobState.load()
     assert (state.table, state.hold, state.rejected) == (2, None, ("37a329151d044a98",))
     assert state.served["floors.json"] == "531c330703387ee5"
+
+
+@pytest.mark.parametrize("row", ["*,20,", "*,,0.02", "Slot_0,,1"])
+def test_a_mistyped_override_that_is_taken_back_leaves_no_trace(job, row):
+    def floors():
+        return job.table.drop("round", strict=False)
+
+    before = floors()
+    (job.job / "overrides.csv").write_text(f"slot,min,max\n{row}\n")
+    job.do()
+    assert not floors().equals(before)
+    (job.job / "overrides.csv").write_text("slot,min,max\n")
+    job.do()
+    assert floors().equals(before)

@@ -41,7 +41,7 @@ from reservekit.live.tuning.state import Experiment
 from reservekit.live.tuning.totals import PROBES, bucket_mean
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.policies.matching import match_rows, overlaps, widened
+from reservekit.market.policies.matching import count_stars, match_rows, overlaps, widened
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.first_price.learners.learner import Learner
@@ -109,21 +109,17 @@ class Tuner:
 
     def serving(self, experiment: Experiment) -> Experiment:
         """Return the experiment with the arms to serve next, within the current limits."""
-        experiment = self._with_limited_rows(experiment)
-        keys, count = experiment.keys, len(experiment)
-        least = self.minimums.reserves_for(keys, count) if self.minimums else np.zeros(count)
-        limits = self.overrides.bounds(keys, count) if self.overrides else (0.0, np.inf)
-        low, high = (np.maximum(each, least) for each in limits)
+        experiment = self._with_limited_rows(self._without_unused_rows(experiment))
+        least, low, high = self._limits(experiment)
         states = self.learner.within_limits(experiment.states)
-        # A pinned row keeps its own guess, to go on from when the pin is removed.
-        guess = np.array([states.position, states.reserve])
-        position, reserve = np.where(low == high, np.maximum(guess, least), guess.clip(low, high))
-        states = replace(states, position=position, reserve=reserve)
+        states = _clipped(states, least, np.inf)
+        # Overrides move the probes and not the guess, so the floors come back when one is removed.
+        centred = _clipped(states, low, np.where(low == high, np.inf, high))
         control = self.learner.allowed(experiment.arms.floors[:, CONTROL])
         watch = experiment.watch if self.watches else Watch()
-        probes = self.learner.probes(states).T
+        probes = self.learner.probes(centred).T
         if watch.paused or experiment.brake.left(experiment.round):
-            probes = np.array([control if watch.paused else states.reserve] * 2)
+            probes = np.array([control if watch.paused else centred.reserve] * 2)
         elif self.overrides:
             probes = self.learner.apart(probes.clip(low, high), low, high)
         share = self.options.control_share
@@ -151,6 +147,27 @@ class Tuner:
         tuner = replace(self, minimums=served.minimums, overrides=overrides)
         experiment = tuner.serving(replace(experiment, settings=served.settings))
         return replace(experiment, arms=served.arms.take(experiment.rows_in(served)))
+
+    def _limits(self, experiment: Experiment) -> tuple[Floats, Floats, Floats]:
+        """Return each row's contractual minimum, and the least and the most for its probes."""
+        keys, count = experiment.keys, len(experiment)
+        least = self.minimums.reserves_for(keys, count) if self.minimums else np.zeros(count)
+        low, high = self.overrides.bounds(keys, count) if self.overrides else (0.0, np.inf)
+        return least, np.maximum(low, least), np.maximum(high, least)
+
+    def _without_unused_rows(self, experiment: Experiment) -> Experiment:
+        """Drop the rows that a former override added for keys that no auction has had."""
+        if experiment.bounds is None or not experiment.keys.width:
+            return experiment
+        keys, limits = experiment.keys, np.column_stack(self._limits(experiment))
+        may_go = (limits[:, 1:] != experiment.bounds).any(axis=1) & (experiment.auctions == 0)
+        kept = np.flatnonzero(~may_go | (count_stars(keys) == keys.width))
+        parent = kept[match_rows(keys[kept], keys, keys.height)]
+        own = np.column_stack([limits, experiment.arms.floors[:, CONTROL]])
+        guess = experiment.states.reserve
+        goes = (parent != np.arange(keys.height)) & (own == own[parent]).all(axis=1)
+        goes &= (experiment.idle > 0) | (guess == guess[parent])
+        return experiment.take(np.flatnonzero(~goes)) if goes.any() else experiment
 
     def _with_limited_rows(self, experiment: Experiment) -> Experiment:
         """Add the table rows that contractual minimums and overrides need."""
@@ -201,6 +218,9 @@ class Tuner:
             samples = [sample_of(e, segment, row, t) for e, t in zip(rounds, tables, strict=True)]
             moves &= ~grown.is_pinned
             states, pool = self._learned(grown, samples, moves)
+            if grown.bounds is not None:  # Nothing is known of floors that overrides rule out.
+                (low, high), guess = grown.bounds.T, grown.states.position
+                states = _clipped(states, np.minimum(low, guess), np.maximum(high, guess))
         held = (self.learner.change_needed(states) > 0) & (states.reserve == grown.states.reserve)
         if grown.brake.left(upcoming := grown.round + 1):
             is_new = grown.brake.since == upcoming
@@ -320,6 +340,11 @@ class Tuner:
             value=np.where(new, np.nan, experiment.value),
             pool=experiment.pool and experiment.pool.without(new),
         )
+
+
+def _clipped(states: SegmentStates, low: Floats, high: Floats | float) -> SegmentStates:
+    position, reserve = np.array([states.position, states.reserve]).clip(low, high)
+    return replace(states, position=position, reserve=reserve)
 
 
 def in_key_order(experiment: Experiment) -> Experiment:

@@ -34,8 +34,9 @@ def job_view(output: JobOutput[JobReport]) -> View:
 
 
 def _state_in_words(job: JobStatus) -> str:
-    if job["table"] is None and job["state"] == "running":
-        return "The job has made no table yet."
+    if job["table"] is None and job["state"] != "edited":
+        held = ", and will make none until it is resumed" * (job["state"] != "running")
+        return f"The job has made no table yet{held}."
     since = _minute(job["held_since"] or "")
     return _STATES[job["state"]].format(table=job["table"], serve=job["serve"], since=since)
 
