@@ -121,7 +121,9 @@ class Reading:
             "reused_ids": self.stats.reused_ids,
             "findings": list(self.findings),
         }
-        return found if self.new_auctions is None else {**found, "new_auctions": self.new_auctions}
+        if self.new_auctions is not None:
+            found["new_auctions"] = self.new_auctions
+        return found
 
     @property
     def _period(self) -> PeriodRead:

@@ -39,7 +39,8 @@ _NO_EFFECT_ON_ROWS = (
 _COMPRESSED = re.compile(r"(\.(gz|gzip|zst|zstd|bz2|xz|lz4|zip))+$", re.IGNORECASE)
 _DAYS_SURELY_OPEN = 60
 _FEW_ROWS = 20
-_LEAST_BYTES_PER_ROW, _MOST_BYTES = 4, 2**32
+_LEAST_BYTES_PER_ROW = 4
+_MOST_RANGES, _RANGES_OF_A_TABLE = 4096, 256  # A table in a catalog does not say its size.
 
 
 @dataclass(frozen=True)
@@ -184,10 +185,10 @@ class Intake:
     ) -> None:
         self.spool, self.sources = spool, list[ParsedFile]()
         self.plan = plan
-        size = sum(file.source.size for file in plan.files) or _MOST_BYTES  # A table has no size.
-        self.ranges = IdRange.enough_for(
-            min(size, _MOST_BYTES) // _LEAST_BYTES_PER_ROW, spool.rows_at_once
-        )
+        # The rows are filed before they are counted, so their number is guessed generously.
+        rows = sum(file.source.size for file in plan.files) / _LEAST_BYTES_PER_ROW
+        ranges = min(rows / spool.rows_at_once or _RANGES_OF_A_TABLE, _MOST_RANGES)
+        self.ranges = IdRange.enough_for(int(ranges * spool.rows_at_once), spool.rows_at_once)
         self.logs_read, following = manifest.logs_read, dict(numbers)
         for each in plan.files:
             name = containing_file(each.source.name, files)

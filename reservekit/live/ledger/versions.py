@@ -269,6 +269,9 @@ class _Pairs:
                 for part, old in pairs
             ):
                 self.corrects.add(source)
+        names = {source: pairs[0][1][0].name for source, pairs in shared.items()}
+        resent = {names[source] for source in self.again} - {0}
+        self.again |= {source for source, name in names.items() if name in resent}
 
     def _is_sent_again(self, pairs: Sequence[tuple[Rows, Rows]]) -> bool:
         """Whether the bids of two files, which name no bidders, are versions of each other."""
