@@ -157,7 +157,9 @@ class Deliverer:
             facts=_joined_facts(before.facts, read.facts),
             findings=read.findings,
         )
-        merge = Merge(self.folder, manifest, Spool(self._budget), *self._void(sources, records))
+        merge = Merge(
+            self.folder, manifest, Spool(self._budget), *self._void(taken.sources, records)
+        )
         closed = [each.number for each in sources if self._is_copy_of_closed(each, records)]
         for ids, rows in taken.in_ranges(manifest):
             merge.add(rows.filter(~pl.col("file").is_in(closed)), ids)
@@ -195,6 +197,13 @@ class Deliverer:
         cut short and has now been completed.
         """
         firsts, lines, olds = dict[int, float](), list[int](), list[LogRecord]()
+        # A file's rows may be held under the name that it had before it was compressed or moved.
+        present = {mark for each in sources if each.file for mark in records[each.file].marks}
+        for gone in [each for name, each in self._records.items() if name not in records]:
+            if gone.first is not None and gone.options != self._digest and present & gone.marks:
+                firsts[intake.name_hash(gone.name)] = gone.first
+                olds.append(gone)
+                del self._records[gone.name]
         for source in (each for each in sources if each.file):
             own = records[source.file]
             if own.first is not None and own.options != self._digest:

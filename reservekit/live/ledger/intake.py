@@ -27,7 +27,7 @@ from reservekit.logs.file_choice import containing_file, day_in_path, within_by_
 from reservekit.logs.loose_rows import are_whole_auctions
 from reservekit.logs.options import AUTO, DailyLogOptions, LogOptions, NightlyLogOptions, Period
 from reservekit.logs.plan.plans import LogPlan
-from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.files import LogFile, last_part
 from reservekit.market.calendar import DAY
 
 _OF_THE_VIEW = ("by", "since", "until", "trim", "sample")
@@ -68,6 +68,11 @@ class LogRecord:
         return self.last is None or (edge is not None and self.last < edge)
 
     @property
+    def marks(self) -> set[object]:
+        """Values of which one is unchanged if the file is compressed, and one if it is moved."""
+        return {self.stem, (last_part(self.name), self.size)}
+
+    @property
     def stem(self) -> str:
         """The file's name, as it was before the file was compressed."""
         return _COMPRESSED.sub("", self.name)
@@ -78,6 +83,10 @@ _RECORD_SCHEMA = {
     **{"options": pl.String, "keys": pl.Int64, "first": pl.Float64},
     **{"last": pl.Float64, "opening": pl.String, "closing": pl.String, "last_line": pl.Int64},
 }
+
+
+def name_hash(name: str) -> int:
+    return int(hashlib.sha256(name.encode(errors="replace")).hexdigest()[:15], 16)
 
 
 def read_records(folder: Folder, manifest: Manifest) -> dict[str, LogRecord]:
@@ -197,9 +206,7 @@ class Intake:
             else:
                 following[name] += 1
             clock, day = _dated(files.get(name))
-            hashed = int(
-                hashlib.sha256(each.source.name.encode(errors="replace")).hexdigest()[:15], 16
-            )
+            hashed = name_hash(each.source.name)
             name = "" if name and files[name].spool else name
             clock = Dating.EXACT if each.layout.time else clock
             whole = are_whole_auctions(each)

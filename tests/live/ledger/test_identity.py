@@ -204,6 +204,17 @@ def test_an_added_key_is_filled_in_from_the_files_that_remain(deliver, tmp_path)
     assert sites == [{"*"}, {"s"}, {"*"}, {"t"}]
 
 
+def test_a_filter_reaches_files_that_were_compressed_or_moved_since(deliver, tmp_path):
+    deliver(a=LOG, b=NEXT, c=bids(2).filter(slot="a"))
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress((tmp_path / "a.csv").read_bytes()))
+    (tmp_path / "a.csv").unlink()
+    deliver()
+    (tmp_path / "moved").mkdir()
+    (tmp_path / "b.csv").rename(tmp_path / "moved/b.csv")
+    kept = [log.filter(pl.col("slot") != "a") for log in (LOG, NEXT)]
+    assert held(deliver({"where": "slot <> 'a'"})) == true_auctions(kept)
+
+
 def test_other_reading_options_read_the_files_again(deliver):
     deliver(a=mispriced(LOG, 2), b=NEXT)
     deliver(fixed=LOG)
