@@ -98,7 +98,10 @@ class Reading:
     def summary(self) -> Input:
         """The `input` section of a report."""
         found: Input = {
-            **self.stats.section(list(self.files)),
+            "files": list(self.files),
+            "rows": self.stats.rows,
+            "rejected_rows": self.stats.rejected_rows,
+            "filtered_rows": self.stats.filtered_rows,
             "bids": self.stats.bids,
             "auctions": self.log.count,
             "dropped_auctions": self.auctions_read - self.log.count,
