@@ -1,7 +1,6 @@
 """The `job` command, whose steps take their settings from a config as the command line does."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import cast
 
 import click
@@ -51,10 +50,10 @@ def job(options: JobOptions) -> Result:
 
 def run_job(options: JobOptions, show: Callable[[Mapping[str, object]], None]) -> Result:
     """Carry out the job's action, and pass each step's report to `show` as that step ends."""
-    return perform(options, Steps(partial(_step, options.fail_on), show))
+    return perform(options, Steps(_step, show))
 
 
-def _step(fail_on: Sequence[str], name: str) -> Step:
+def _step(name: str) -> Step:
     """Read one command's settings from the job's config and from `RESERVEKIT_*` variables."""
     command, program = COMMANDS[name], click.Context(click.Group(commands=[*COMMANDS.values()]))
     with click.Context(command, program) as context:
@@ -75,6 +74,4 @@ def _step(fail_on: Sequence[str], name: str) -> Step:
     require_codes("mute", muted)
     paths = {key: str(keywords.pop(key)) for key in OUTPUTS if key in keywords}
     keywords = {key: value for key, value in keywords.items() if key in command.options.declared}
-    if fail_on:
-        keywords["fail_on"] = (*cast(Sequence[str], keywords.get("fail_on", ())), *fail_on)
     return Step(name, keywords, paths, muted, name in sections_of(CONFIG))

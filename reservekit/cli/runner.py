@@ -305,10 +305,14 @@ def _job(run: Run) -> None:
     from reservekit.cli.job import run_job
 
     options = JobOptions.of(run.keywords)
-    with progress_shown(run.quiet):
-        result = run_job(options, run.show_step)
+    try:
+        with progress_shown(run.quiet):
+            result = run_job(options, run.show_step)
+    except GuardrailError as refusal:
+        refusal.report = None  # The step has shown and written its own.
+        raise
     run.paths.pop("output", None)
-    report, lines = result.report, view_of(result.report).lines
+    lines = view_of(result.report).lines
     with Outputs() as outputs:
         for path, content in run.documents(result).items():
             outputs.stage_bytes(path, content)
@@ -318,7 +322,6 @@ def _job(run: Run) -> None:
     elif not run.quiet:
         for line in lines:
             say(line)
-    refuse_if_warned(report, current_codes(options.fail_on))
 
 
 def _next_steps(job: JobSetup) -> Iterator[str]:

@@ -10,6 +10,8 @@ import polars as pl
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.errors import UsageError, require
 from reservekit.core.reports.job import JobReport
+from reservekit.core.warnings import current_codes
+from reservekit.jobs.options.signature import refuse_if_warned
 from reservekit.jobs.options.tools import JobOptions
 from reservekit.jobs.result import Result
 from reservekit.live.measurement.history import load_history
@@ -19,8 +21,6 @@ from reservekit.nightly.folder import FLOORS, UNDONE, JobState, digest
 from reservekit.nightly.night import run_night
 from reservekit.nightly.reading import history_path
 from reservekit.nightly.steps import CONFIG, Steps
-
-_OF_ONE_CALL = ("action", "dir", "fail_on")
 
 
 def perform(options: JobOptions, steps: Steps) -> Result:
@@ -36,30 +36,22 @@ def perform(options: JobOptions, steps: Steps) -> Result:
         else:
             with folder.serving_lock():
                 state = state_of_folder(steps)
-        saved = {k: v for k, v in steps["job"].keywords.items() if k not in _OF_ONE_CALL}
-        options = JobOptions.of(saved | options.given)
+        options = JobOptions.of({**steps["job"].keywords, "dir": None, **options.given})
         if options.action == "run":
+            steps.fail_on = options.fail_on
             run_night(steps, options)
         elif options.action != "status":
             with folder.serving_lock():
-                state = serving.serve(
-                    steps, _CHANGES[options.action](steps, JobState.load() or state)
-                )
-            status.write_statement(steps, options, state)
+                changed = _CHANGES[options.action](steps, JobState.current())
+                status.write_statement(steps, options, serving.serve(steps, changed))
         state = JobState.load() or state
-        report: JobReport = {
-            **heading("job", options.values(), ()),
-            "job": status.status_of(steps, options, state),
-        }
-        report["warnings"] = steps.warnings
+        job = status.status_of(steps, options, state)
         name = serving.arms_file(steps)
-        served = (
-            None
-            if state.hold == "edited" or name in report["job"]["edited"]
-            else folder.content_of(name)
-        )
+        served = None if name in job["edited"] else folder.content_of(name)
         table = serving.read_arms(name, served).frame if served else pl.DataFrame()
-    return Result(table, public_report(report))
+    report: JobReport = {**heading("job", options.values(), ()), "job": job}
+    report["warnings"] = steps.warnings
+    return Result(table, refuse_if_warned(public_report(report), current_codes(steps.fail_on)))
 
 
 def _paused(steps: Steps, state: JobState) -> JobState:
@@ -78,7 +70,7 @@ def _rolled_back(steps: Steps, state: JobState) -> JobState:
     """Return the state with the latest earlier table that has other floors. The undone is kept."""
     undone = folder.table_files(state.table)
     earlier = (number for number in reversed(folder.table_numbers()) if number < state.table)
-    number = next((n for n in earlier if folder.table_files(n)[FLOORS] != undone[FLOORS]), None)
+    number = next((n for n in earlier if not serving.has_same_floors(n, state.table)), None)
     if number is None:
         raise UsageError(
             "the job has no earlier table to go back to",

@@ -6,6 +6,7 @@ floors becomes a pause. After any other edit, the job leaves the files alone unt
 
 import os
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -43,7 +44,7 @@ def with_edits_taken(steps: Steps, state: JobState) -> JobState:
                 kept = f"The job has pinned {first_few(pinned, 3)} in {OVERRIDES}"
                 remedy = f"Delete {counted(len(pinned), 'row')} there to let the job choose again."
                 steps.warn(Notice(Code.JOB_FILES, f"{said} {kept}. {remedy}"))
-            return serving.serve(steps, state)
+            return serving.serve(steps, replace(state, steered=state.steered or bool(pinned)))
     return state.held("edited").saved()
 
 
@@ -89,19 +90,19 @@ def _pinned(steps: Steps, state: JobState, edited: dict[str, ReserveTable]) -> l
         before, after = read_arms(name, written[name]).arms, table.arms
         if {(arm.name, arm.share) for arm in before} != {(arm.name, arm.share) for arm in after}:
             return None
-        for old, new in zip(
-            *(sorted(a, key=lambda arm: arm.name or "") for a in (before, after)), strict=True
-        ):
+        typed_arms = {arm.name: arm for arm in after}
+        for old, new in ((arm, typed_arms[arm.name]) for arm in before):
             keys = _keys_of_both(old.table, new.table, by)
             typed = _floors(new.table, keys)
             changed = np.flatnonzero(_floors(old.table, keys) != typed).tolist()
             is_few = len(changed) <= max(_MOST_PINS, _MOST_PINNED * len(typed))
             if changed and (old.name == CONTROL or not is_few):
                 return None
-            pins |= {keys.row(row) if by else (): float(typed[row]) for row in changed}
+            if steps.first_price or old.name != "low":  # A test arm must not set the main floor.
+                pins |= {keys.row(row) if by else (): float(typed[row]) for row in changed}
             pairs.append((old.table, keys, typed, changed))
     if not pins:
-        return []
+        return None if any(changed for *_, changed in pairs) else []
     if any(digest(written[name]) != state.served[name] for name in edited):
         return None  # The overrides have changed too, so a difference may not be the edit's.
     rows = with_pins(OVERRIDES if os.path.lexists(OVERRIDES) else pl.DataFrame(), by, pins)
@@ -111,9 +112,8 @@ def _pinned(steps: Steps, state: JobState, edited: dict[str, ReserveTable]) -> l
         free = [
             row for row in range(len(typed)) if row in changed or (by and keys.row(row) not in pins)
         ]
-        if (_floors(serving.with_overrides(steps, old_table, overrides), keys) != typed)[
-            free
-        ].any():
+        pinned = _floors(serving.with_overrides(steps, old_table, overrides), keys)
+        if (pinned != typed)[free].any():
             return None
     folder.write_changed({OVERRIDES: table_bytes(rows)})
     return [f"{quoted(' / '.join(key) or '*')} at {pin:g}" for key, pin in pins.items()]

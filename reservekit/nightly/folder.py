@@ -17,6 +17,7 @@ from typing import Literal
 from reservekit.artifacts.report.document import json_bytes
 from reservekit.artifacts.saved.envelope import seal
 from reservekit.artifacts.write.atomic import Outputs, write_file, writing_to
+from reservekit.core.reports.shared import WarningRecord
 from reservekit.live.saved import load_saved, locked, restore, stored
 
 FORMAT = "reservekit-job"
@@ -38,7 +39,7 @@ class JobState:
     base: int = 0  # The table in use before the logs reached `day`. Changes are capped against it.
     day: float | None = None  # The latest day of logs when a table was last made,
     inputs: str = ""  # and a hash of all that it was made from.
-    rejected: tuple[str, ...] = ()  # Hashes of the tables rolled back since then.
+    rejected: tuple[str, ...] = ()  # Hashes of the tables that were rolled back since then.
     hold: HoldKind | None = None  # Why the job makes no new tables, if it does not,
     held_since: str | None = None  # and since when.
     resumed_after: float | None = None  # The latest day of logs when a hold last ended.
@@ -47,7 +48,8 @@ class JobState:
     replaced: dict[str, str] | None = None  # and of the old ones, until all have been replaced.
     published: str = ""  # A hash of the last files that were published, and of their place.
     last_night: str | None = None  # When the last night ended,
-    last_error: str | None = None  # and its error if it failed.
+    last_error: str | None = None  # its error if it failed,
+    last_warnings: tuple[WarningRecord, ...] = ()  # and the warnings that it gave.
 
     @staticmethod
     def load() -> "JobState | None":
@@ -125,9 +127,12 @@ def store_table(files: Mapping[str, bytes]) -> int:
 
 
 def drop_tables(state: JobState, keep: int) -> None:
-    """Delete all but the table in use and the `keep` before it. Later ones were never served."""
-    before = [number for number in table_numbers() if number < state.table]
-    kept = {*before[max(len(before) - keep, 0) :], state.table, state.base}
+    """Delete all tables but the one in use, its base, and those before that, up to `keep`.
+
+    So a rollback passes over the other tables that were fitted for the same day.
+    """
+    before = [n for n in table_numbers() if n <= state.base and n != state.table]
+    kept = {*before[-keep:], state.table}
     for number in set(table_numbers()) - kept:
         with writing_to(table_folder(number)):
             (table_folder(number) / FLOORS).unlink()

@@ -1,6 +1,7 @@
 """One night of a job: read the new logs, measure the floors, and serve the next table."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -12,12 +13,13 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.monitor import monitor
 from reservekit.jobs.options.tools import JobOptions
 from reservekit.live.ledger.ledger import Ledger
+from reservekit.live.ledger.rows import Dating
 from reservekit.live.measurement.history import LiveHistory, load_history
 from reservekit.live.measurement.records import DayRecord, running_total
 from reservekit.live.saved import locked
 from reservekit.nightly import folder, serving, status
 from reservekit.nightly.edits import with_edits_taken
-from reservekit.nightly.folder import FLOORS, OVERRIDES, JobState, content_of, digest
+from reservekit.nightly.folder import BEFORE, FLOORS, OVERRIDES, JobState, content_of, digest
 from reservekit.nightly.next_table import fitted_table, tuned_table
 from reservekit.nightly.reading import history_path, keywords_on, ledger_with_new_logs
 from reservekit.nightly.steps import Steps, table_bytes
@@ -37,14 +39,17 @@ def run_night(steps: Steps, options: JobOptions) -> None:
         try:
             _measure_and_fit(steps, options, state)
         except ReservekitError as error:
-            _record_end(f"{error.cause}. {error.remedy}".strip())
+            with suppress(ReservekitError):  # The first error is the one to report.
+                _record_end(steps, options, f"{error.cause}. {error.remedy}".strip())
             raise
-        _record_end(None)
+        _record_end(steps, options, None)
 
 
-def _record_end(error: str | None) -> None:
+def _record_end(steps: Steps, options: JobOptions, error: str | None) -> None:
     with folder.serving_lock():
-        replace(JobState.current(), last_night=folder.now(), last_error=error).saved()
+        ended = replace(JobState.current(), last_night=folder.now(), last_error=error)
+        ended = replace(ended, last_warnings=tuple(steps.warnings)).saved()
+        status.write_statement(steps, options, ended)
 
 
 def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None:
@@ -55,7 +60,6 @@ def _measure_and_fit(steps: Steps, options: JobOptions, state: JobState) -> None
         with folder.serving_lock():
             state = serving.serve(steps, JobState.current().held("paused-itself"))
         steps.warn(Notice(Code.LOSING, f"{loss} So the job has paused itself."))
-    status.write_statement(steps, options, state, history)
     steps.warn(status.hold_notice(state))
     if refusal is not None:
         raise refusal
@@ -73,8 +77,7 @@ def _serve_next_table(
     floors take one step for each day however the logs arrive.
     """
     made, inputs, day = None, _inputs(steps, options, ledger), ledger.view().days[-1].start
-    is_new_day = state.day is None or day > state.day
-    base = state.table if is_new_day else state.base
+    base = state.table if steps.first_price or _has_new_day(state, ledger) else state.base
     if state.hold is None and inputs != state.inputs:
         if steps.first_price:
             if ledger.facts and (ledger.facts.preset_name or "").startswith("prebid"):
@@ -89,11 +92,22 @@ def _serve_next_table(
         if ledger.last_delivery.new and (now.hold, now.table) == (state.hold, state.table):
             now = replace(now, steered=False)
         if made is not None and (now.hold, now.table) == (None, state.table):
-            now = replace(now, base=base, day=day, inputs=inputs)
-            if made != folder.table_files(now.table) and digest(made[FLOORS]) not in now.rejected:
-                now = replace(now, table=folder.store_table(made), rejected=())
-            changes_from = content_of(FLOORS) if is_new_day else None
+            now = replace(now, day=day, inputs=inputs, base=now.base if steps.first_price else base)
+            if made == folder.table_files(base):
+                now = replace(now, table=base)
+            elif digest(made[FLOORS]) not in now.rejected:
+                now = replace(now, table=folder.store_table(made), base=base, rejected=())
+            if not steps.first_price:
+                earlier = serving.tables_to_serve(steps, replace(now, table=base))
+                changes_from = earlier.get(FLOORS) or content_of(BEFORE)
         folder.drop_tables(serving.serve(steps, now, changes_from), options.keep)
+
+
+def _has_new_day(state: JobState, ledger: Ledger) -> bool:
+    """Test whether the logs have reached a later day. If they have no dates, each one is a day."""
+    last = ledger.view().days[-1]
+    is_undated = last.clock >= Dating.CHANGE and ledger.last_delivery.new > 0
+    return state.day is None or last.start > state.day or is_undated
 
 
 def _measure(
@@ -112,8 +126,11 @@ def _measure(
         keywords["reserves"] = name if is_known else folder.table_folder(state.table) / name
     if not state.table or state.is_paused or state.steered:
         expected.append(Code.NO_CONTROL)
-    if state.steered or state.hold == "edited":  # The logs may be from before the change.
+    is_same_day = bool(ledger.view().days) and not _has_new_day(state, ledger)
+    if state.steered or state.hold == "edited" or is_same_day:  # The table is newer than the logs.
         expected += [Code.UNMATCHED_FLOORS, Code.UNEVEN_ARMS]
+    if is_same_day and any(each["code"] == str(Code.DRIFT) for each in state.last_warnings):
+        expected.append(Code.DRIFT)
     names = cast(Sequence[str], keywords.get("fail_on", ()))
     keywords["fail_on"] = [code for code in names if code not in map(str, expected)]
     try:

@@ -55,6 +55,13 @@ def read_arms(name: str, content: bytes) -> ReserveTable:
     return load_reserves(MemoryFile(name, data=content), LogOptions(), arms=True).table(name)
 
 
+def has_same_floors(one: int, other: int) -> bool:
+    """Test whether two stored tables differ only in their counts of auctions and their round."""
+    frames = [read_arms(FLOORS, folder.table_files(each)[FLOORS]).frame for each in (one, other)]
+    first, second = (frame.drop("auctions", "round", strict=False) for frame in frames)
+    return first.equals(second)
+
+
 def segment_columns(steps: Steps) -> list[str]:
     """Return the job's `by` columns. A name with a comma is one column if the table has it."""
     by, in_use = LogOptions.of({"by": fitting_step(steps).keywords.get("by")}).by, []

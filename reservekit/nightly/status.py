@@ -18,7 +18,7 @@ from reservekit.core.reports.statement import Hold, Statement
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.tools import JobOptions
 from reservekit.live.ledger.ledger import Ledger
-from reservekit.live.measurement.history import LiveHistory, load_history
+from reservekit.live.measurement.history import load_history
 from reservekit.live.measurement.statement import statement_of
 from reservekit.logs.options import LogOptions, Period
 from reservekit.logs.reader import read_log
@@ -74,9 +74,7 @@ def _latest_warnings(steps: Steps) -> list[WarningRecord]:
     return [each for report in reports for each in steps.worth_saying(report)]
 
 
-def statement_in(
-    steps: Steps, options: JobOptions, state: JobState, history: LiveHistory, place: str = "."
-) -> Statement:
+def _statement(steps: Steps, options: JobOptions, state: JobState, place: str = ".") -> Statement:
     """Return the job's statement for the period in `options`. Its advice calls the job `place`."""
     report = cast("MonitorReport | None", _saved_report(steps, "monitor"))
     live = report["live"] if report else None
@@ -87,29 +85,28 @@ def statement_in(
     )
     if tuned and (total := tuned["learning"]["cumulative"]) and total["overstated"]:
         codes.add(str(Code.SPILLOVER))
-    if state.steered:
+    verdict = live["verdict"] if live else None
+    if state.steered:  # The last logs may be from a pause, or from before the change.
+        verdict = None if verdict == "unmeasured" else verdict
         codes -= {str(Code.UNEVEN_ARMS), str(Code.NO_CONTROL)}
     return statement_of(
-        history,
+        load_history(history_path(steps)),
         Period.of(options.since, options.until),
         live["prices"] if live else "each",
-        live["verdict"] if live else None,
+        verdict,
         hold,
         warnings=codes,
         folder=place,
+        has_failed=state.last_error is not None,
     )
 
 
-def write_statement(
-    steps: Steps, options: JobOptions, state: JobState, history: LiveHistory | None = None
-) -> None:
-    statement = statement_in(steps, options, state, history or load_history(history_path(steps)))
-    folder.write_changed({STATEMENT: statement_page(statement).encode()})
+def write_statement(steps: Steps, options: JobOptions, state: JobState) -> None:
+    folder.write_changed({STATEMENT: statement_page(_statement(steps, options, state)).encode()})
 
 
 def status_of(steps: Steps, options: JobOptions, state: JobState) -> JobStatus:
     """Return the `job` section of the command's report."""
-    history = load_history(history_path(steps))
     try:
         overrides: int | None = len(serving.overrides_in(steps))
     except InputError:  # A night reports the cause. A pause must work without them.
@@ -123,11 +120,10 @@ def status_of(steps: Steps, options: JobOptions, state: JobState) -> JobStatus:
         "held_since": state.held_since,
         "table": state.table or None,
         "earlier_tables": len(earlier),
-        "serve": serving.floors_file(steps) or serving.arms_file(steps),
         "edited": serving.edited_files(state),
         "overrides": overrides,
         "last_night": state.last_night,
         "last_error": state.last_error,
-        "last_warnings": _latest_warnings(steps),
-        "statement": statement_in(steps, options, state, history, options.dir),
+        "last_warnings": [w for w in state.last_warnings if w["code"] != str(Code.JOB_HELD)],
+        "statement": _statement(steps, options, state, options.dir),
     }

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import polars as pl
@@ -73,13 +73,16 @@ class Steps:
 
     settings_of: Callable[[str], Step]
     show: Callable[[Mapping[str, object]], None]
+    fail_on: Collection[str] = ()  # The warnings that stop any step.
     warnings: list[WarningRecord] = field(default_factory=list)
     _read: dict[str, Step] = field(default_factory=dict)
 
     def __getitem__(self, command: str) -> Step:
         if command not in self._read:
             self._read[command] = self.settings_of(command)
-        return self._read[command]
+        step = self._read[command]
+        codes = (*step.keywords.get("fail_on", ()), *self.fail_on)
+        return replace(step, keywords={**step.keywords, "fail_on": codes}) if codes else step
 
     def forget(self) -> None:
         """Read the settings again when they are next needed, since the config has changed."""

@@ -43,6 +43,7 @@ def test_a_released_job_runs_its_next_night_and_rolls_back(kind, tmp_path):
         assert pl.read_csv(job / "floors.csv").equals(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_logs", [True, False])
 @pytest.mark.parametrize("kind", ["first-price", "second-price"])
 def test_job_run_adopts_a_released_job_with_its_whole_history(kind, has_logs, tmp_path):

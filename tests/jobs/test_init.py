@@ -143,7 +143,7 @@ def test_prebid_events_and_today_s_floors_file_need_no_option(cli, tmp_path):
 
 def test_the_floors_in_a_log_are_the_ones_to_beat(tmp_path):
     floors = {"slot": ["a"] * 3 + ["b"] * 4, "floor": [1, 1, 0, 2, 2, 2, 9], "top_bid": 10.0}
-    pl.DataFrame(floors).write_csv(tmp_path / "log.csv")
+    pl.concat([pl.DataFrame(floors)] * 100).write_csv(tmp_path / "log.csv")
     config, files, _ = job_for(tmp_path / "log.csv", tmp_path)
     assert (config["by"], files["before.csv"]) == (
         ["slot"],

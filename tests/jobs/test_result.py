@@ -38,7 +38,8 @@ def test_a_stream_is_shown_without_being_read():
 
 def test_a_result_with_no_report_can_be_shown():
     result = reservekit.optimize_single(_FEW)
-    assert [each.name for each in fields(result)] == ["table", "report", "model", "frames"]
+    names = ["table", "report", "model", "frames", "ledger", "checkpoints"]
+    assert [each.name for each in fields(result)] == names
     result.report.clear()  # The tests' own constructor would refuse an empty one.
     assert repr(result) == "<Result: 1 row of 3 columns>"
     assert result.summary() == "A table of 1 row of 3 columns"

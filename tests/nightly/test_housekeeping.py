@@ -112,6 +112,9 @@ def test_runs_on_parts_of_one_day_stay_within_the_cap(job):
     both = before.join(job.read("floors.csv"), on=job.market.by)
     assert (both["reserve_right"] / both["reserve"]).min() == pytest.approx(0.5, abs=0.02)
     assert (both["reserve_right"] >= both["reserve"] / 2).all()
+    assert job.read("changes.csv")["relative"].min() == pytest.approx(-0.5, abs=0.02)
+    job.do("rollback")
+    assert job.read("floors.csv").equals(before)
 
 
 def test_a_line_cut_short_is_set_aside_and_many_stop_the_night(job):
@@ -127,6 +130,8 @@ def test_a_line_cut_short_is_set_aside_and_many_stop_the_night(job):
     assert job.served == before
     job.do("status")
     assert job.path(3).name in job.result.report["job"]["last_error"]
+
+    assert "last night failed" in (job.job / "statement.html").read_text()
 
     job.path(3).write_text(cut(10**6))
     assert len(job.do()) == 1

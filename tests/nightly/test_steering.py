@@ -15,6 +15,8 @@ from reservekit.nightly import night
 from reservekit.nightly.folder import JobState
 from tests.support.process import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def floors_of(job):
     return {name: floors for name, _, _, floors in job.arms()}
@@ -195,11 +197,15 @@ def test_an_ad_server_that_serves_only_the_control_fails_no_night(job, monkeypat
     assert job.measured[1]["periods"] == 3
 
 
-@pytest.mark.parametrize("change", ["fallback", "every", "broken"])
+@pytest.mark.parametrize("change", ["fallback", "every", "broken", "two prices"])
 def test_any_other_edit_is_left_alone_until_resume(job, change):
     before, path = job.served, job.job / job.market.serves
     if change == "broken":
         path.write_text("not a table")
+    elif change == "two prices":
+        rows = (pl.col("slot") == a_slot(job)) & (pl.col("arm") != "control")
+        rows &= (pl.col("arm") == "low") | (job.kind == "first-price")
+        edit(job, job.market.serves, rows, pl.col("reserve") + 1)
     else:
         rows = (pl.col("slot") == "*") | (change == "every")
         edit(job, job.market.serves, rows & (pl.col("arm") != "control"), pl.col("reserve") + 1)
@@ -263,6 +269,9 @@ def test_the_command_line_prints_only_what_needs_saying(job, cli):
     ran = cli("job", "run", job.job, "-q", "--mute", "stale-log")
     assert (ran.code, ran.err[:18]) == (0, "warning [job-held]")
     assert cli("job", "run", job.job, "--fail-on", "job-held").code == 4
+    job.configure("keep = 30", 'fail-on = ["stale-log"]')
+    ran = cli("job", "run", job.job, "-q")
+    assert (ran.code, ran.err.count("warning [stale-log]")) == (4, 1)
     assert "reservekit.toml" in cli("job", "run", job.logs).err
 
 

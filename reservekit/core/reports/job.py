@@ -10,8 +10,8 @@ class JobStatus(TypedDict):
     """A nightly job's state after `action`.
 
     `table` is the number of the table in use, in `earlier/`, or null before the first night.
-    `serve` is the file that the ad server needs, and `edited` lists the served files that were
-    changed by hand. `overrides` counts the rows of `overrides.csv`, or is null if it has an error.
+    `edited` lists the served files that were changed by hand. `overrides` counts the rows of
+    `overrides.csv`, or is null if it has an error.
     `last_night` is when the last night ended, and `last_error` says why it failed, if it did.
     """
 
@@ -22,7 +22,6 @@ class JobStatus(TypedDict):
     held_since: str | None
     table: int | None
     earlier_tables: int
-    serve: str
     edited: list[str]
     overrides: int | None
     last_night: str | None

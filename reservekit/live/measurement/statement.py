@@ -43,11 +43,12 @@ def statement_of(
     *,
     warnings: Collection[str] = (),
     folder: str = ".",
+    has_failed: bool = False,
 ) -> Statement:
     """Return the statement of what the floors gained on the history's days within `period`.
 
-    `verdict` and the codes in `warnings` are those of the latest night. `folder` is the job's
-    folder, as the advised command should name it.
+    `verdict` and the codes in `warnings` are those of the latest night, and `has_failed` says that
+    it ended in an error. `folder` is the job's folder, as the advised command should name it.
     """
     everything = history.periods
     in_doubt = str(Code.SPILLOVER) in warnings
@@ -59,6 +60,8 @@ def statement_of(
     records = history.during(period)
     total, dates = _earned(records, prices, in_doubt), list(filter(None, map(_date, records)))
     action, advice = _advice(history, whole, verdict, hold, str(Code.STALE_LOG) in warnings)
+    if has_failed:
+        action, advice = "look", "Have someone look at the job, because its last night failed."
     has_command = action in ("rollback", "pause", "resume")
     statement: Statement = {
         "first_day": min(dates, default=None),
@@ -74,7 +77,7 @@ def statement_of(
     }
     if has_command or action == "look":
         verb = action if has_command else "status"
-        statement["command"] = f"reservekit job {verb} {shlex.quote(folder)}"
+        statement["command"] = f"reservekit job {verb} {shlex.quote(folder)}".removesuffix(" .")
     is_present = bool(records) and records[-1].day == everything[-1].day
     statement["headline"] = headline_of(
         statement,

@@ -8,7 +8,7 @@ from reservekit.core.errors import counted
 from reservekit.core.reports.job import JobReport, JobStatus
 
 _STATES = {
-    "running": "The job is running. It serves table {table} as {serve}.",
+    "running": "The job is running. It serves table {table}.",
     "paused": "The job has been paused since {since}. Everyone gets the control's floors.",
     "paused-itself": "The job paused itself at {since}. Everyone gets the control's floors.",
     "rolled-back": "The job was rolled back at {since}. It holds table {table} until resumed.",
@@ -38,7 +38,7 @@ def _state_in_words(job: JobStatus) -> str:
         held = ", and will make none until it is resumed" * (job["state"] != "running")
         return f"The job has made no table yet{held}."
     since = _minute(job["held_since"] or "")
-    return _STATES[job["state"]].format(table=job["table"], serve=job["serve"], since=since)
+    return _STATES[job["state"]].format(table=job["table"], since=since)
 
 
 def _minute(time: str) -> str:
