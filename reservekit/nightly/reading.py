@@ -1,5 +1,9 @@
 """Reads a job's new logs into its ledger, and gives each step the ledger in place of the logs."""
 
+import shutil
+from pathlib import Path
+
+from reservekit.artifacts.write.atomic import writing_to
 from reservekit.live.ledger.ledger import Ledger, ledger_folder
 from reservekit.logs.options import AuctionType, DailyLogOptions
 from reservekit.nightly.serving import fitting_step, segment_columns
@@ -23,9 +27,18 @@ def ledger_with_new_logs(steps: Steps) -> Ledger:
     # The fit must notice a log that turns first price, even if monitor is told its kind.
     given |= {"auction_type": fit.get("auction_type"), "arm_col": monitor.get("arm_col", "auto")}
     given["by"] = list(dict.fromkeys([*segment_columns(steps), *_by(steps["monitor"])]))
+    given["temp_dir"] = given["temp_dir"] or _emptied_staging()
     ledger = Ledger.open(ledger_folder(history_path(steps)))
     kind: AuctionType = "first-price" if steps.first_price else "second-price"
     return ledger.add(monitor.get("logs", ()), DailyLogOptions.of(given), kind, few_bad_rows=True)
+
+
+def _emptied_staging() -> Path:
+    """Return a folder for new auctions until they are saved. A killed night may have left some."""
+    with writing_to(staging := Path(".staging").absolute()):
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(exist_ok=True)
+    return staging
 
 
 def _by(step: Step) -> tuple[str, ...]:

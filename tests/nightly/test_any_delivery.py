@@ -28,7 +28,7 @@ def killed_at(step):
     def dying(change):
         def changed(path, *rest, **more):
             nonlocal left
-            if ".lock" not in str(path) and (left := left - 1) < 0:
+            if ".lock" not in str(path) and not more and (left := left - 1) < 0:
                 raise Killed
             return change(path, *rest, **more)
 
