@@ -148,7 +148,8 @@ def _read(source: Source) -> tuple[str, pl.DataFrame]:
     """Return the name of an overrides file for messages, and its rows as they were typed."""
     table = source if isinstance(source, pl.DataFrame) else FileSearch().files([source])[0]
     name = "the overrides" if isinstance(source, pl.DataFrame) else os.fspath(source)
-    return name, read_prices_by_key(table, PRICES, Budget.of(None, None).saved_file, unescape)
+    limit = Budget.of(None, None).saved_file
+    return name, read_prices_by_key(table, PRICES, _NOTES, limit, unescape)
 
 
 def _keys_of(frame: pl.DataFrame, by: Sequence[str], name: str) -> pl.DataFrame:

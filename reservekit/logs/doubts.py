@@ -282,7 +282,8 @@ def reading_notices(
         yield Notice(
             Code.REJECTED_ROWS,
             f"Left out {stats.rejected_rows:,} of {stats.rows:,} rows as bad. The first is "
-            f"{name}, {plan.files[0].source.unit} {line}: {cause}. --rejects FILE lists them.",
+            f"{name}, {plan.files[0].source.unit} {line}: {cause}. --rejects FILE lists them, "
+            "and a nightly job writes them to rejects.csv.",
         )
     if stats.repeated_keys:
         yield Notice(

@@ -23,6 +23,7 @@ from reservekit.logs.columns.layout import (
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.columns.preset import Preset, all_presets, with_preset
 from reservekit.logs.file_choice import FileChoice, find_files, folder_of
+from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frames import Frame, FrameLog, not_readable
 from reservekit.logs.formats.source import Source
@@ -128,6 +129,20 @@ class LogLook:
             return replace(file, stored=stored)
 
         return replace(self, files=[*map(filled, self.files)]) if names else self
+
+    def with_joins_undone(self) -> "LogLook":
+        """Return a copy in which a CSV whose columns change is the several files that made it."""
+
+        def parts(source: Source) -> Sequence[Source]:
+            return (
+                source.parts(self.options.temp_dir)
+                if isinstance(source, DelimitedSource)
+                else [source]
+            )
+
+        return replace(
+            self, files=[replace(f, stored=s) for f in self.files for s in parts(f.stored)]
+        )
 
     def with_late_keys(self) -> "LogLook":
         """Return a copy that searches each JSON file to its end for keys that first appear late."""

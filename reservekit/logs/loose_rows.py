@@ -21,8 +21,9 @@ from reservekit.logs.doubts import doubts_about, reading_notices, require_settle
 from reservekit.logs.engines.local import each_block
 from reservekit.logs.facts import LogFacts, has_users
 from reservekit.logs.formats.block import LINE_BITS, line_of
+from reservekit.logs.formats.delimited import JoinedFilesError
 from reservekit.logs.formats.source import panics_explained
-from reservekit.logs.look import Logs
+from reservekit.logs.look import LogLook, Logs
 from reservekit.logs.meaning import currency_of, findings, price_rule, sample_top_bids
 from reservekit.logs.options import AuctionType, LogOptions
 from reservekit.logs.parse.digests import digest_keys, digest_numbers
@@ -79,14 +80,21 @@ def read_rows(
     A file may lack any of the `keys`. Under `NightlyLogOptions`, a file's bad rows are
     left out if they are few, and are an error otherwise.
     """
-    with panics_explained():
-        look = open_log(
-            logs, options, Needs(tuple(keys), served_floors=True, paid=True, ad_units=True)
-        )
+
+    def rows_of(look: LogLook) -> RowsRead[Taker] | None:
         if all(file.source.is_empty() for file in look.files):
             return None
         read = partial(_read, assumed, start)
         return plan_and_read(look.with_unknown(keys), read, keeps_rows=True)
+
+    with panics_explained():
+        look = open_log(
+            logs, options, Needs(tuple(keys), served_floors=True, paid=True, ad_units=True)
+        )
+        try:
+            return rows_of(look)
+        except JoinedFilesError:  # It is rare, and looking for it first would take a pass.
+            return rows_of(look.with_joins_undone())
 
 
 def require_keys(file: FilePlan, keys: Sequence[str]) -> None:
@@ -221,9 +229,11 @@ def _dissenting(rows: Rows, starts: Ints) -> Flags:
 
 
 def _require_few_bad_rows(plan: LogPlan, stats: ReadStats, good: Ints) -> None:
-    kept = {file.source.name: int(good[file.number]) for file in plan.files}
+    kept = Counter[str]()
+    for file in plan.files:
+        kept[file.source.name] += int(good[file.number])
     for name, count in Counter(name for name, _, _ in stats.rejects).items():
-        if count > max(_FEW_BAD_ROWS, _FEW_BAD_SHARE * (rows := count + kept.get(name, 0))):
+        if count > max(_FEW_BAD_ROWS, _FEW_BAD_SHARE * (rows := count + kept[name])):
             _, line, cause = next(each for each in stats.rejects if each[0] == name)
             raise InputError(
                 f"{name} has {count:,} bad rows of {rows:,}, which is too many to leave out. The "

@@ -15,6 +15,7 @@ from reservekit.logs.formats.decoding import (
     has_undecoded_bytes,
     require_utf8_cells,
     require_utf8_names,
+    with_stray_bytes_marked,
 )
 from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frames import FrameSource
@@ -117,28 +118,31 @@ def read_table(
 def read_prices_by_key(
     table: LogFile | pl.DataFrame,
     names: Sequence[Sequence[str]],
+    notes: Sequence[str],
     limit: float,
     unescape: Callable[[pl.Series], pl.Series],
 ) -> pl.DataFrame:
     """Read a handwritten table of keys and optional prices, which may have no rows.
 
     `names` has the spellings of each price column, and the result uses the first. An empty price is
-    NaN. Every other column that has a name is returned as text.
+    NaN. Every other column that has a name is returned as text. The columns in `notes` may have
+    bytes that are not UTF-8.
     """
     if (source := _open(table, flatten(names))) is None or not source.own_columns:
         return pl.DataFrame()
     if (block := _read_whole(source, limit)) is None:
         return pl.DataFrame()
     found = {find_column(source, [each], f"a header of `{each[0]}`"): each[0] for each in names}
-    require_utf8_cells(block, source.flat_columns, source.place, table=source.name)
+    named = [name for at, name in enumerate(block.frame.columns, 1) if name != f"column {at}"]
+    used = [name for name in named if folded(name) not in notes]
+    require_utf8_cells(block, used, source.place, table=source.name)
     prices = [column for column in block.frame if column.name in found]
     cells = CellReader(block, {each.name: _style(source, each, None, prices) for each in prices})
     columns = [
         pl.Series(found[column.name], cells.amounts(column, "limit").values)
         if column.name in found
-        else unescape(as_text(column)).alias(column.name)
-        for at, column in enumerate(block.frame, 1)
-        if column.name != f"column {at}"
+        else with_stray_bytes_marked(unescape(as_text(column))).alias(column.name)
+        for column in map(block.frame.get_column, named)
     ]
     cells.stop_at_fault(source)
     return pl.DataFrame(columns)

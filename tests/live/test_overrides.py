@@ -100,3 +100,11 @@ def test_one_floor_for_everything_can_be_limited(tmp_path):
 def test_a_mistake_is_named(text, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         limits_of(text, tmp_path)
+
+
+def test_a_byte_that_is_not_utf8_is_harmless_only_in_a_note(tmp_path):
+    (path := tmp_path / "o.csv").write_text("site,pin,Note,\na,2,Zoë asked,é\n", "cp1252")
+    assert load_overrides(path, BY, Limits()).low.tolist() == [2]
+    path.write_text("site,pin,note\nZoë,2,asked\n", "cp1252")
+    with pytest.raises(InputError, match="not UTF-8"):
+        load_overrides(path, BY, Limits())

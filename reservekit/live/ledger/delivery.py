@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import attrgetter
 
 import polars as pl
@@ -16,7 +16,7 @@ from reservekit.live.ledger.days import LedgerDay, day_text, with_strays_marked
 from reservekit.live.ledger.intake import Intake, LogRecord, ParsedFile
 from reservekit.live.ledger.manifest import Folder, Manifest
 from reservekit.live.ledger.merging import Merge
-from reservekit.live.ledger.rows import Spool
+from reservekit.live.ledger.rows import Dating, Spool
 from reservekit.logs.facts import LogFacts
 from reservekit.logs.file_choice import find_files
 from reservekit.logs.formats.block import LINE_BITS
@@ -30,7 +30,7 @@ from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile, TimeSpan
 from reservekit.logs.stores.search import catalog_table
-from reservekit.market.calendar import DAY, Calendar
+from reservekit.market.calendar import DAY, Calendar, is_moment
 from reservekit.market.log import require_one_currency
 
 
@@ -98,6 +98,8 @@ class Deliverer:
         sources: Sequence[ParsedFile] = ()
         if (wanted or paths is None) and (read := self._parse(logs, wanted, records, assumed)):
             delivery, sources = self._merge(read, records, delivery), read.taker.sources
+        elif self.manifest.days:
+            self.manifest = replace(self.manifest, keys=self._keys)
         self._note(wanted, sources, records)
         self._remember({file.name: records[file.name] for file in files if not file.spool}, found)
         spans = {name: span for name, each in records.items() if (span := each.span)}
@@ -145,6 +147,7 @@ class Deliverer:
         taken, before = read.taker, self.manifest
         sources = [each for each in taken.sources if each.rows]
         require_one_currency("the ledger", before.currency if before.days else None, read.currency)
+        start = _date_joined_parts(sources)
         times = [time for each in sources for time in (each.first, each.last)]
         length = Calendar.day_length(min(times), max(times)) if times else None
         manifest = replace(
@@ -162,7 +165,7 @@ class Deliverer:
         )
         closed = [each.number for each in sources if self._is_copy_of_closed(each, records)]
         for ids, rows in taken.in_ranges(manifest):
-            merge.add(rows.filter(~pl.col("file").is_in(closed)), ids)
+            merge.add(rows.filter(~pl.col("file").is_in(closed)).with_columns(start), ids)
         days = with_strays_marked(merge.days(), manifest.day_length or DAY, time.time())
         self.manifest = merge.manifest.with_days(days)
         late = {
@@ -172,7 +175,7 @@ class Deliverer:
         }
         return replace(
             delivery,
-            files=[file.source.name for file in taken.plan.files],
+            files=list(dict.fromkeys(file.source.name for file in taken.plan.files)),
             new=merge.new,
             corrected=merge.corrected,
             repeated=merge.repeated,
@@ -256,6 +259,21 @@ class Deliverer:
         ends = {(first // length * length, last // length * length) for first, last in spans}
         inside = (d.start for d in self.manifest.days if any(a < d.start < b for a, b in ends))
         return tuple(sorted({*inside, *(day for pair in ends for day in pair)}))
+
+
+def _date_joined_parts(sources: Sequence[ParsedFile]) -> pl.Expr:
+    """Date each part of a joined file that has no times on the day before the part that follows.
+
+    The file's own date is that of the joining, at which a closed day would count again. Return the
+    rows' `start`.
+    """
+    start = pl.col("start")
+    for later, part in pairwise(reversed(sources)):
+        is_joined = part.name_hash == later.name_hash != 0 and later.first < part.first
+        if is_joined and part.clock > Dating.DATE and is_moment(later.first):
+            part.first = part.last = (later.first // DAY - 1) * DAY
+            start = pl.when(file=part.number).then(part.first).otherwise(start)
+    return start.alias("start")
 
 
 def _joined_facts(old: LogFacts | None, new: LogFacts) -> LogFacts:

@@ -192,6 +192,7 @@ def by_evidence(
     day = pl.col("start") // day_length
     own = pl.struct("sale", day).hash() if has_ids else pl.struct("line", "sale").hash()
     new = with_sections(new.with_columns(auction=own))
+    new = _with_restarts_whole(new, day) if has_ids and new["section"].max() else new
     first_line = pl.col("line").min().over("file", "section", "auction").cast(pl.UInt64)
     places = new.select(first_line, pl.col("file").cast(pl.UInt64))
     numbers = mix_bits(
@@ -207,6 +208,26 @@ def by_evidence(
         links.append(found)
         known = pl.concat([known, _renumbered(part, found)])
     return _renumbered(new, pl.concat(links)) if links else new
+
+
+def _with_restarts_whole(new: pl.DataFrame, day: pl.Expr) -> pl.DataFrame:
+    """Begin each section where its ids start afresh, which may be before an ad unit repeats too."""
+    section, at = pl.col("section"), pl.int_range(pl.len())
+    rows = new.select("file", "section", "id", "line", day=day).with_row_index("row")
+    rows = rows.sort("file", "line").with_columns(at=at, run=pl.struct("file", "id").rle_id())
+    rows = rows.with_columns(
+        seen=pl.col("at").shift(fill_value=-1).over("file", "id", "day"),
+        in_order=(section.diff().min() >= 0).over("file"),
+    )
+    seen = rows.select(pl.col("seen").first().over("run")).to_series().to_numpy()
+    sections, start = rows["section"].to_numpy().copy(), 0
+    for cut in run_starts(rows["file"].to_numpy(), sections)[1:].tolist():
+        end = cut
+        if sections[cut] and rows["in_order"][cut]:
+            cut = start + 1 + int(np.flatnonzero(seen[start:end] < start).max(initial=0))
+            sections[cut:end] = sections[end]
+        start = cut
+    return new.with_columns(section=pl.Series(sections[np.argsort(rows["row"].to_numpy())]))
 
 
 def _renumbered(rows: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:

@@ -179,9 +179,10 @@ class LiveHistory:
         require_one_currency("the history", self.currency, ledger.currency)
         records = [each for each in self.records if each.digest not in ledger.vanished_digests]
         for day in ledger.days:
-            if day.is_stray:
+            # A file's modification time says nothing against auctions that were measured.
+            if day.is_stray and day.clock < Dating.CHANGE:
                 records = [r for r in records if r.day != day.start or r.logged > day.auctions]
-            elif day.start > self._last_closed:
+            elif not day.is_stray and day.start > self._last_closed:
                 records = self._with_day(records, ledger, day, measuring, narrowed)
         records.sort(key=lambda each: (_start(each), each.first))
         history = replace(self, records=tuple(records), currency=self.currency or ledger.currency)
@@ -194,13 +195,15 @@ class LiveHistory:
         day: LedgerDay,
         measuring: Measuring,
         narrowed: Narrowing | None,
+        by_delivery: bool = False,
     ) -> list[StoredDay]:
         """Return the records with one day of the ledger brought up to date.
 
-        If nothing in the logs dates their auctions, each delivery is a period by itself.
+        If nothing in the logs dates their auctions, each delivery is a period by itself. So it is
+        if one of them brought auctions with no times that the history has under another date.
         """
         digests, settings = {day.digest, *day.former_digests}, measuring.digest
-        by_delivery = day.clock >= Dating.CHANGE
+        by_delivery |= day.clock >= Dating.CHANGE
         # Undated data frames all fall on one day, and a new one leaves the others as they were.
         if day.clock == Dating.NONE and not ledger.last_delivery.corrected:
             records = [replace(r, digest=day.digest) if r.digest in digests else r for r in records]
@@ -215,9 +218,15 @@ class LiveHistory:
             old = [r for r in own if r.delivery == delivery or r.delivery not in parts]
             unbacked = [each for each in records if each.digest not in backed]
             found = NewDay.of(reading, new, [*self.closed, *unbacked])
-            is_closed = any(found.overlaps(each) for each in self.closed if each.marks)
-            if not is_closed and (place := found.place_among(unbacked)):
+            closed = [each for each in self.closed if each.marks and found.overlaps(each)]
+            if not (by_delivery or day.timed) and len(day.deliveries) > 1:
+                known = (*own, *closed, *filter(found.overlaps, unbacked))
+                if any(each.day != day.start for each in known):
+                    return self._with_day(records, ledger, day, measuring, narrowed, True)
+            if not closed and (place := found.place_among(unbacked)):
                 new, gone = place[0], [*old, *place[1]]
+                if old and not new.timed and old[0].delivery == delivery:
+                    new = replace(new, day=old[0].day)
                 at = records.index(gone[0]) if gone else len(records)
                 records = [r for r in (*records[:at], new, *records[at:]) if r not in gone]
         return records

@@ -52,14 +52,17 @@ class NewDay:
     def place_among(self, others: Sequence[StoredDay]) -> tuple[StoredDay, list[StoredDay]] | None:
         """Return the record to store for this day, and the others that it replaces.
 
-        Return None if those that it overlaps have more auctions between them, each counted once.
+        Return None if those that it overlaps have more auctions between them, each counted once,
+        or if it has no times and only joins several days, which the others tell apart.
         """
         new, shared = self.record, [each for each in others if self.overlaps(each)]
         held = [each for each in shared if self._holds(each)]
         counted = min(sum(each.logged for each in held), new.logged)
         if counted + sum(each.logged for each in shared if each not in held) > new.logged:
             return None
-        if [each.logged for each in shared] == [new.logged] and not new.timed:
+        if sum(each.logged for each in shared) == new.logged and shared and not new.timed:
+            if len({each.day for each in shared}) > 1:
+                return None
             new = replace(new, day=shared[0].day)  # Copying a file may have changed its date.
         return new, shared
 

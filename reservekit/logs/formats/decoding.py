@@ -162,6 +162,11 @@ def require_utf8_names(columns: Iterable[str], file: str, table: str | None = No
         raise _not_utf8(f"{file}, header", name, f"the name {_shown(name)}", table)
 
 
+def with_stray_bytes_marked(cells: pl.Series) -> pl.Series:
+    """Return text with the replacement character for each byte that was not UTF-8."""
+    return cells.str.replace_all(_ESCAPE, "\ufffd")
+
+
 def _shown(cell: str) -> str:
     return quoted(re.sub(_ESCAPE, "\ufffd", cell))
 

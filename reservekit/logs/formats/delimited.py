@@ -11,7 +11,8 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import groupby, islice, pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,18 @@ from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import PADDING
 from reservekit.logs.parse.likely_columns import likely_columns
 from reservekit.logs.parse.numbers import has_long_numbers
+from reservekit.logs.spill.scratch import ScratchFile
+from reservekit.logs.stores.files import LogFile
 
 _HEAD_BYTES = 2**18
 _DELIMITERS = ",;\t|^"
 _NO_DELIMITER = "\x1e"
 _LINES_SEARCHED = 60
 _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."
+
+
+class JoinedFilesError(InputError):
+    """A CSV file was joined from files with different columns. `DelimitedSource.parts` has them."""
 
 
 @dataclass(kw_only=True)
@@ -121,6 +128,45 @@ class DelimitedSource(TextSource):
         own.text, own.dialect = text, dialect
         return own.marked_if_small(content)
 
+    def parts(self, temp_dir: str | None) -> list["DelimitedSource"]:
+        """Split the file wherever a header has other columns. Each part keeps the file's name."""
+        if self.no_header or len(set(map(itemgetter(0), self._runs()))) < 2:
+            return [self]
+        parts = []
+        for (before, columns), pieces in groupby(self._runs(), itemgetter(0)):
+            copy = ScratchFile(temp_dir)
+            for _, data in pieces:
+                copy.append(data)
+            file = LogFile(self.name, self.partition, copy)
+            text = replace(
+                self.text, file=file, compression=None, encoding="utf-8", lines_before=before
+            )
+            own = replace(self, text=text, own_columns=list(columns), size=copy.size)
+            parts.append(replace(own, skip=0, small=None))
+        return parts
+
+    def _runs(self) -> Iterator[tuple[tuple[int, tuple[str, ...]], bytes]]:
+        """Yield the text in pieces, each with the last line and the names of its header."""
+        header = (self.skip, tuple(self.own_columns))
+        for chunk, _ in self.text.chunks(_HEAD_BYTES, self.delimiter, self.skip):
+            lines, start = chunk.data.split(b"\n"), 0
+            texts = pl.Series(lines).cast(pl.String).str.to_lowercase()
+            names = texts.str.extract_many([name.lower() for name in header[1]]).list.len()
+            for at in (names > 1).arg_true():
+                if cells := self._other_header(lines[at], header[1]):
+                    yield header, b"\n".join([*lines[start:at], b""])
+                    header, start = (chunk.first_line + at, cells), at + 1
+            yield header, b"\n".join(lines[start:])
+
+    def _cells(self, line: bytes) -> tuple[str, ...]:
+        text = line.decode().replace("\r", "").lstrip("\ufeff")
+        record = enumerate(next(_csv_reader([text], self.delimiter), []), 1)
+        return tuple(cell.strip(PADDING + "\t") or f"column {at}" for at, cell in record)
+
+    def _other_header(self, line: bytes, columns: Iterable[str]) -> tuple[str, ...]:
+        """Return a line's cells if it is a header with most of these columns, but not the same."""
+        return cells if _is_variant(cells := self._cells(line), columns) else ()
+
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         return self.chunk_tasks(request.rows * BYTES_PER_FLAT_ROW, partial(self._block, request))
 
@@ -149,12 +195,11 @@ class DelimitedSource(TextSource):
             if (at := line - chunk.first_line) >= len(lines):
                 continue
             text = lines[at].decode().replace("\r", "")
-            record = next(csv.reader([text], delimiter=self.delimiter), [])
-            named = [folded(cell or f"column {at}") for at, cell in enumerate(record, 1)]
+            named = list(map(folded, self._cells(lines[at])))
             if named == wanted or (folded(text) in self.titles and text):
                 repeats.add(line)
-            elif len(set(named) & set(wanted)) > max(len(named) / 2, 1):
-                raise InputError(
+            elif self._other_header(lines[at], self.own_columns):
+                raise JoinedFilesError(
                     f"{self.place(line)}: a second header has other columns, or another order",
                     "Name the files one by one in place of joining them.",
                 )
@@ -250,6 +295,13 @@ class DelimitedSource(TextSource):
         return Block(pl.DataFrame(series), np.array(lines, np.int64), faults)
 
 
+def _is_variant(cells: Iterable[str], columns: Iterable[str]) -> bool:
+    """Whether two headers share most of their names, but differ in some or in their order."""
+    named, wanted = list(map(folded, cells)), list(map(folded, columns))
+    shared = {name for name in named if not re.fullmatch(r"(column\d+)?", name)} & set(wanted)
+    return named != wanted and len(shared) > max(min(len(named), len(wanted)) / 2, 1)
+
+
 def _has_lone_return(data: bytes) -> bool:
     if b"\r" not in data:
         return False
@@ -293,6 +345,10 @@ def find_header(
     if not candidates:
         return None
     best = max(candidates, key=lambda candidate: candidate[0])[1]
+    # In a joined file, a short first part with fewer columns is no title.
+    above = [h for _, h in candidates if h.delimiter == best.delimiter and h.above < best.above]
+    tables = (h for h, row in pairwise(above) if len(h.cells) == len(row.cells))
+    best = next((each for each in tables if _is_variant(each.cells, best.cells)), best)
     is_one_column = len(best.cells) == 1 and delimiter is None
     return replace(best, delimiter=_NO_DELIMITER) if is_one_column else best
 

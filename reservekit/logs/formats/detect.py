@@ -144,5 +144,7 @@ def _refuse_unread_formats(name: str, head: bytes) -> None:
             example = f", as with `{command} {files}`" if command else ""
             remedy = f"Save it as CSV or Parquet{example}."
             if kind.endswith("archive"):
-                remedy = "Unpack it and name the folder."
+                remedy = (
+                    "Unpack it, or move it out of the folder of logs. Only zip archives are read."
+                )
             raise InputError(f"{name} is {kind}", remedy)
