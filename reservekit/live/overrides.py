@@ -33,7 +33,7 @@ from reservekit.market.policies.table import ReserveTable
 
 PRICES = (("min", "minimum"), ("max", "maximum"), ("pin", "pinned"))
 Source = str | os.PathLike[str] | pl.DataFrame
-_NOTES = ("note", "notes", "comment", "comments", "reason", "why")
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "reason", "why")
 
 
 @dataclass(frozen=True, eq=False)
