@@ -2,20 +2,28 @@
 
 A *part* is what one section of one file says of one auction. Parts are applied from the oldest to
 the newest. Copies and parts with other bidders are settled for all auctions at once, and the rest
-one auction at a time.
+one source at a time. A *source* is one section of one file.
 """
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import groupby
-from operator import attrgetter
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import run_numbers, run_starts
+from reservekit.core.arrays import (
+    Columns,
+    Digests,
+    Flags,
+    Floats,
+    Ints,
+    expand_ranges,
+    mix_bits,
+    order_by,
+    run_lengths,
+    run_numbers,
+    run_starts,
+)
 from reservekit.live.ledger.rows import Edge, content_hashes, key_columns
 
 _PART = ("auction", "file", "section")
@@ -24,21 +32,21 @@ _UNLIKELY = 0.02
 _Source = tuple[int, int]  # A file, and a section of it. Stored rows have the section -1.
 
 
-@dataclass(slots=True, eq=False)
-class _Row:
-    at: int
-    auction: int
-    source: _Source
-    name: int
-    mark: int  # A hash of what it says, or of what its whole line says if that is an auction.
-    slot: int  # A newer row with the same slot replaces it. It is a hash of the bidder.
-    price: float
-    edge: int
-    live: bool
-    voided: bool  # Whether rows of its auction were forgotten, so that those they beat may return.
-
-
-Rows = list[_Row]
+@dataclass(frozen=True, eq=False)
+class _Rows(Columns):
+    auction: Digests
+    source: Ints  # A later one has a higher number.
+    file: Ints
+    section: Ints
+    name: Digests
+    mark: Digests  # A hash of what it says, or of what its whole line says if that is an auction.
+    slot: Digests  # A newer row with the same slot replaces it. It is a hash of the bidder.
+    price: Floats
+    edge: Ints
+    whole: Flags
+    named: Flags
+    live: Flags
+    voided: Flags  # Whether rows of its auction were forgotten, so that those they beat may return.
 
 
 def settled(stored: pl.DataFrame, new: pl.DataFrame) -> tuple[pl.DataFrame, int]:
@@ -65,7 +73,10 @@ def settled(stored: pl.DataFrame, new: pl.DataFrame) -> tuple[pl.DataFrame, int]
     hard = rows.filter(is_contested.any().over(auction) & is_new.any().over(auction))
     rows = rows.filter(~auction.is_in(hard["auction"].implode()))
     rows = pl.concat(
-        [rows.with_columns(changed=pl.col("changed") | is_new), _one_by_one(hard, copied | more)]
+        [
+            rows.with_columns(changed=pl.col("changed") | is_new),
+            _source_by_source(hard, copied | more),
+        ]
     )
     changed = pl.concat([rows.filter("changed")["auction"], void["auction"]])
     return rows.filter(auction.is_in(changed.implode())).select(new.drop("section").columns), twice
@@ -162,72 +173,71 @@ def _without_copies(rows: pl.DataFrame) -> tuple[pl.DataFrame, set[_Source]]:
     return rows.filter(~pl.col("copy") | undone), copied
 
 
-def _one_by_one(rows: pl.DataFrame, copied: set[_Source]) -> pl.DataFrame:
-    """Apply each new part in turn. Return the rows to keep, with `live` and `changed` set."""
-    rows = rows.sort("is_new", "file", "section", "auction", "line")
-    columns = (
-        "auction",
-        "file",
-        "section",
-        "name",
-        "mark",
-        "slot",
-        "price",
-        "edge",
-        "live",
-        "voided",
-    )
-    items = [
-        _Row(at, auction, (file, section), *rest)
-        for at, (auction, file, section, *rest) in enumerate(rows.select(columns).iter_rows())
-    ]
-    held: dict[int, Rows] = defaultdict(list)
-    for row in items[: (stored := len(rows) - int(rows["is_new"].sum()))]:
-        held[row.auction].append(row)
-    named, chance = rows["named"].to_list(), _tie_chance(rows)
-    for source, own in groupby(items[stored:], attrgetter("source")):
-        parts = [list(part) for _, part in groupby(own, attrgetter("auction"))]
-        pairs = _Pairs(parts, held, source in copied, chance, named[parts[0][0].at])
-        for part in parts:
-            known = held[part[0].auction]
-            apply = _with_bidders if named[part[0].at] else _without_bidders
-            known += apply(part, known, pairs) if known else part
-    kept = np.zeros(len(rows), bool)
-    kept[[row.at for known in held.values() for row in known]] = True
-    live = pl.Series([row.live for row in items], dtype=pl.Boolean)
-    changed = pl.col("changed") | pl.col("is_new") | (pl.col("live") != live)
-    return rows.with_columns(changed=changed, live=live).filter(pl.Series(kept))
+def _source_by_source(rows: pl.DataFrame, copied: set[_Source]) -> pl.DataFrame:
+    """Apply each new source in turn. Return the rows to keep, with `live` and `changed` set."""
+    source = pl.col("is_new").cast(pl.Int64) * 2**62 + pl.col("file").cast(pl.Int64) * 2**30
+    rows = rows.with_columns(source=(source + pl.col("section")).rank("dense"))
+    rows = rows[rows.select(pl.arg_sort_by("auction", "source", "line")).to_series()]
+    every = _Rows(*(rows[each.name].to_numpy() for each in fields(_Rows)))
+    live, kept, chance = every.live.copy(), ~rows["is_new"].to_numpy(), _tie_chance(rows)
+    starts, parts = run_starts(every.auction), run_starts(every.auction, every.source)
+    firsts = starts[run_numbers(starts, len(rows))[parts]]
+    ends = parts + run_lengths(parts, len(rows))
+    turns = order_by(every.source[parts])[np.count_nonzero(kept[parts]) :]
+    for own in np.split(turns, run_starts(every.source[parts[turns]])[1:]) if len(turns) else ():
+        first, at = parts[own[0]], expand_ranges(firsts[own], ends[own])[1]
+        at = at[kept[at] | (every.source[at] == every.source[first])]
+        has_copies = (every.file[first], every.section[first]) in copied
+        turn = _Turn(replace(every, live=live)[at], has_copies, chance)
+        live[at], kept[at] = turn.with_bidders() if every.named[first] else turn.without_bidders()
+    changed = pl.col("changed") | pl.col("is_new") | (pl.col("live") != pl.Series(live))
+    return rows.with_columns(changed=changed, live=live).drop("source").filter(kept)
 
 
 def _tie_chance(rows: pl.DataFrame) -> float:
     """Estimate the chance that two bids are equal, leaving copies aside."""
-    prices = rows.filter(pl.col("price") > 0).unique(["auction", "price"])["price"]
+    prices = rows.select("auction", "price").filter(pl.col("price") > 0).unique()["price"]
     counts = prices.unique_counts().to_numpy().astype(float)
     return float((counts @ (counts - 1) / 2 + 0.01) / (math.comb(len(prices), 2) + 1))
 
 
-def _edges(rows: Iterable[_Row]) -> int:
-    edges = 0
-    for row in rows:
-        edges |= row.edge
-    return edges
+def _groups(group: Ints | Digests, value: Ints | Digests) -> Ints:
+    """Number the rows alike that have the same group and the same value."""
+    hashes = mix_bits(group.astype(np.uint64)) ^ value.astype(np.uint64)
+    return np.unique(hashes, return_inverse=True)[1]
 
 
-def _by_source(rows: Iterable[_Row]) -> dict[_Source, Rows]:
-    found: dict[_Source, Rows] = defaultdict(list)
-    for row in rows:
-        if row.live:
-            found[row.source].append(row)
+def _count(flags: Flags, group: Ints) -> Ints:
+    """Count, for each row, the flagged rows of its group."""
+    return np.bincount(group[flags], minlength=len(group))[group]
+
+
+def _any(flags: Flags, group: Ints) -> Flags:
+    """Flag each row whose group has a flagged row."""
+    found = np.zeros(len(group), bool)
+    found[group[flags]] = True
+    return found[group]
+
+
+def _nth(flags: Flags, group: Ints) -> Ints:
+    """Number the flagged rows of each group from 1. The other rows get 0."""
+    at, found = np.flatnonzero(flags), np.zeros(len(group), np.int64)
+    at = at[order_by(group[at])]
+    starts = run_starts(group[at])
+    found[at] = np.arange(1, len(at) + 1) - starts[run_numbers(starts, len(at))]
     return found
 
 
-def _adjoin(part: Rows, other: Rows) -> bool:
-    """Whether one of two parts ends its file and the other begins its own, as after a split."""
-    return {_edges(part), _edges(other)} == {int(Edge.FIRST), int(Edge.LAST)}
+def _adjoin(edges: Ints, others: Ints) -> Flags:
+    """Flag where one of two parts ends its file and the other begins its own, as after a split."""
+    return np.equal(edges * others, int(Edge.FIRST) * int(Edge.LAST))
 
 
-class _Pairs:
-    """How one new source relates to each earlier one with which it shares auctions.
+class _Turn:
+    """The parts of one new source, each after the earlier rows of its auction.
+
+    Every array has an entry for each row. Four flag the rows of earlier sources, by how the new one
+    relates to them:
 
     - It sends `again` the auctions of some, and only adds bids to those of the rest.
     - It has `whole` auctions of some, so a bid that it lacks has been withdrawn.
@@ -235,134 +245,129 @@ class _Pairs:
     - It `rewrites` the one that had its name.
     """
 
-    def __init__(
-        self,
-        parts: Sequence[Rows],
-        held: dict[int, Rows],
-        has_copies: bool,
-        chance: float,
-        named: bool,
-    ) -> None:
-        self.chance, first = chance, parts[0][0]
-        shared: dict[_Source, list[tuple[Rows, Rows]]] = defaultdict(list)
-        for part in parts:
-            for source, old in _by_source(held[part[0].auction]).items():
-                if not _adjoin(part, old):
-                    shared[source].append((part, old))
-        self.again, self.whole, self.corrects, self.rewrites = (set[_Source]() for _ in range(4))
-        for source, pairs in shared.items():
-            if named:
-                slots = [({r.slot for r in part}, {r.slot for r in old}) for part, old in pairs]
-                is_again = 2 * sum(bool(a & b) for a, b in slots) >= len(pairs)
-                if sum(a == b for a, b in slots) >= 0.9 * len(pairs):
-                    self.whole.add(source)
-            else:
-                is_again = self._is_sent_again(pairs)
-            if not (is_again or has_copies):
-                continue
-            self.again.add(source)
-            is_earlier = source[0] != first.source[0] or source[1] < 0
-            if first.name and pairs[0][1][0].name == first.name and is_earlier:
-                self.rewrites.add(source)
-            if any(
-                _less(part, held[part[0].auction]) and _less(old, part) and not _edges(part)
-                for part, old in pairs
-            ):
-                self.corrects.add(source)
-        names = {source: pairs[0][1][0].name for source, pairs in shared.items()}
-        resent = {names[source] for source in self.again} - {0}
-        self.again |= {source for source, name in names.items() if name in resent}
+    def __init__(self, rows: _Rows, has_copies: bool, chance: float) -> None:
+        self.rows, self.chance, count = rows, chance, len(rows.auction)
+        starts = run_starts(rows.auction)
+        self.auction = run_numbers(starts, count)
+        self.part = run_numbers(run_starts(rows.auction, rows.source), count)
+        self.newest = (starts + run_lengths(starts, count) - 1)[self.auction]  # A row that is new.
+        self.new = rows.source == rows.source[-1]
+        self.live = rows.live & ~self.new
+        self.mark = _groups(self.auction, rows.mark)
+        self.slot = _groups(self.auction, rows.slot) if rows.named[-1] else self.mark
+        self.size, self.edges = _count(rows.live, self.part), self._edges(rows.live, self.part)
+        self.again, self.whole, self.corrects, self.rewrites = (
+            flags[rows.source] for flags in self._relations(has_copies)
+        )
 
-    def _is_sent_again(self, pairs: Sequence[tuple[Rows, Rows]]) -> bool:
-        """Whether the bids of two files, which name no bidders, are versions of each other."""
-        equal = sum(not {r.mark for r in a}.isdisjoint(r.mark for r in b) for a, b in pairs)
-        by_chance = sum(min(len(a) * len(b) * self.chance, 1) for a, b in pairs)
-        if 2 * equal >= len(pairs) + by_chance:
+    def _edges(self, flags: Flags, group: Ints) -> Ints:
+        first, last = (_any(flags & (self.rows.edge & int(each) > 0), group) for each in Edge)
+        return first * np.int8(Edge.FIRST) + last * np.int8(Edge.LAST)
+
+    def _less(self, flags: Flags, others: Flags) -> Flags:
+        """Flag the rows that are left when one is taken out for each equal row in `others`."""
+        return _nth(flags, self.mark) > _count(others, self.mark)
+
+    def _relations(self, has_copies: bool) -> Flags:
+        """Return `again`, `whole`, `corrects` and `rewrites`, with an entry for each source."""
+        rows, new, live, part, newest = self.rows, self.new, self.live, self.part, self.newest
+        again, whole, corrects, rewrites = found = np.zeros((4, rows.source[-1] + 1), bool)
+        is_shared = _any(new, self.slot)
+        is_slot = _nth(rows.live, _groups(part, self.slot)) == 1
+        slots, shared = _count(is_slot, part), _count(is_slot & is_shared, part)
+        is_alike = (slots == shared) & (slots[newest] == shared)
+        has_news = _any(self._less(new, ~new), self.auction) & (self.edges[newest] == 0)
+        is_lost = _nth(live, _groups(part, self.mark)) > _count(new, self.mark)
+        is_corrected = has_news & _any(is_lost, part)
+        bids = _count(rows.live & (rows.price > 0), part)
+        top = np.maximum.reduceat(rows.price * rows.live, run_starts(part))[part]
+        # One row stands for each earlier part.
+        olds = np.flatnonzero((_nth(live, part) == 1) & ~_adjoin(self.edges, self.edges[newest]))
+        sources, firsts = np.unique(rows.source[olds], return_index=True)
+        for source, first in zip(sources, olds[firsts], strict=True):
+            old = olds[rows.source[olds] == source]
+            if rows.named[-1]:
+                is_again = np.mean(shared[old] > 0) >= 0.5
+                whole[source] = is_alike[old].sum() >= 0.9 * len(old)
+            else:
+                is_again = self._is_sent_again(np.array([newest[old], old]), shared, bids, top)
+            if is_again or has_copies:
+                is_earlier = rows.file[first] != rows.file[-1] or rows.section[first] < 0
+                rewrites[source] = is_earlier and 0 < rows.name[-1] == rows.name[first]
+                again[source], corrects[source] = True, is_corrected[old].any()
+        names = rows.name[olds[firsts]]
+        again[sources] |= np.isin(names, names[again[sources]]) & (names > 0)
+        return found
+
+    def _is_sent_again(self, pairs: Ints, shared: Ints, bids: Ints, top: Floats) -> bool:
+        """Whether the bids of two files, which name no bidders, are versions of each other.
+
+        `pairs` has a row of each new part, and under it a row of the earlier part.
+        """
+        by_chance = np.minimum(self.size[pairs].prod(axis=0) * self.chance, 1).sum()
+        if 2 * np.count_nonzero(shared[pairs[1]]) >= pairs.shape[1] + by_chance:
             return True
-        ends = {(_edges(a), _edges(b)) for a, b in pairs}
-        first, last = int(Edge.FIRST), int(Edge.LAST)
-        if len(pairs) < _FEW and (
-            {(first, 0), (0, last)} <= ends or {(last, 0), (0, first)} <= ends
-        ):
+        edges, first, last = self.edges[pairs], int(Edge.FIRST), int(Edge.LAST)
+        ends = set(zip(*edges, strict=True)) if pairs.shape[1] < _FEW else set()
+        if {(first, 0), (0, last)} <= ends or {(last, 0), (0, first)} <= ends:
             return True  # One file begins a little before the other ends.
-        inside = [(a, b) for a, b in pairs if not _edges([*a, *b])] or pairs
-        if sum(len(a) == len(b) for a, b in inside) < 0.8 * len(inside):
+        inside = pairs[:, is_inside] if (is_inside := ~edges.any(axis=0)).any() else pairs
+        if np.equal(*self.size[inside]).sum() < 0.8 * inside.shape[1]:
             return False
-        if len(inside) < _FEW:
-            return pairs[0][0][0].source[0] != pairs[0][1][0].source[0]
-        bids = np.array([[sum(r.price > 0 for r in each) for each in pair] for pair in inside])
-        if np.ptp(bids[:, 0]) and np.mean(bids[:, 0] == bids[:, 1]) >= 0.8:
+        if inside.shape[1] < _FEW:
+            return bool(np.not_equal(*self.rows.file[pairs[:, 0]]))
+        if np.ptp(bids[inside[0]]) and np.equal(*bids[inside]).mean() >= 0.8:
             return True
-        prices = np.log1p([[max(r.price for r in each) for each in pair] for pair in inside])
+        prices = np.log1p(top[inside.T.copy()])
         return bool(prices.std(axis=0).min() == 0 or np.corrcoef(prices.T)[0, 1] >= 0.95)
 
+    def with_bidders(self) -> tuple[Flags, Flags]:
+        """Apply parts that name their bidders or are whole auctions. Flag the live and the kept."""
+        rows, new, live, auction, slot = self.rows, self.new, self.live, self.auction, self.slot
+        edges, own = self.edges[self.newest], live & self.rewrites
+        own &= ~_adjoin(edges, self._edges(own, auction))
+        weak, fresh = own | (live & self.corrects), new & ~_any(~new, self.mark)
+        is_back = (_any(weak, auction) | rows.voided) & ~_any(live & ~weak, slot)
+        winners = new & (fresh | is_back | _any(fresh & _any(live, slot), auction))
+        losers = live & (own | _any(winners, slot))
+        is_unsold = (self.size == 1) & ~_any(rows.live & (rows.price != 0), self.part)
+        is_whole = (self.whole & (edges == 0)) | is_unsold | is_unsold[self.newest]
+        beaten = live & _any(fresh, auction) & (rows.whole[-1] | (self.again & is_whole))
+        winners |= new & _any(beaten, auction)
+        return self._replace(losers | beaten, winners, _any(new, self.mark))
 
-def _with_bidders(part: Rows, known: Rows, pairs: _Pairs) -> Rows:
-    """Apply a part that names its bidders or is a whole auction. Return the rows to add."""
-    live, first = [row for row in known if row.live], part[0]
-    seen, marks = {row.mark for row in known}, {row.mark for row in part}
-    own = [row for row in live if row.source in pairs.rewrites]
-    own = [] if _adjoin(part, own) else own
-    weak = [row for row in live if row in own or row.source in pairs.corrects]
-    taken = {row.slot for row in live if row not in weak}
-    fresh = [row for row in part if row.mark not in seen]
-    corrects = not {row.slot for row in fresh}.isdisjoint(row.slot for row in live)
-    back = [row for row in part if (weak or first.voided) and row.slot not in taken]
-    winners = part if corrects else [row for row in part if row in fresh or row in back]
-    slots = {row.slot for row in winners}
-    losers = [row for row in live if row.slot in slots or row in own]
-    for source, old in _by_source(live).items() if fresh else ():
-        is_unsold = any(len(each) == 1 and not each[0].price for each in (part, old))
-        is_whole = source in pairs.whole and not _edges(part)
-        if not first.slot or (source in pairs.again and (is_whole or is_unsold)):
-            losers += old
-            winners = part
-    return _replace(losers, winners, live, marks)
+    def without_bidders(self) -> tuple[Flags, Flags]:
+        """Apply parts whose rows are bids that name no bidder. Flag the live and the kept."""
+        own, auction, is_resent = self.new, self.auction, self.again.any()
+        rivals = self.live & (self.again | (is_resent & (self.edges > 0)))
+        place = _nth(self.live & (self.edges > 0) & (_nth(self.live, self.part) == 1), auction)
+        for nth in range(1, place.max() + 1):
+            old = self.live & _any(place == nth, self.part)
+            adjoins = _adjoin(self._edges(own, auction), self._edges(old, auction))
+            equal = own & ~self._less(own, old)
+            is_overlap = is_resent | (self.chance ** _count(equal, auction) < _UNLIKELY)
+            own, rivals = own & ~(equal & adjoins & is_overlap), rivals & ~(old & adjoins)
+        matters = self._less(own, ~self.new) | (rivals & (self.rewrites | self.corrects))
+        own = own & (_any(matters, auction) | self.rows.voided | ~is_resent)
+        rivals &= _any(own, auction)
+        winners, spare = self._less(own, rivals), self._less(rivals, own)
+        # If the file ends in mid-auction, it replaces only as many bids as it has.
+        edges, nth_spare = self._edges(own, auction), _nth(spare, auction)
+        is_cut = (edges > 0) & (_count(own, auction) < _count(rivals, auction))
+        nearness = np.where(
+            edges & int(Edge.LAST), nth_spare, _count(spare, auction) + 1 - nth_spare
+        )
+        return self._replace(spare & (~is_cut | (nearness <= _count(winners, auction))), winners)
 
-
-def _replace(losers: Rows, winners: Rows, live: Rows, marks: set[int]) -> Rows:
-    """Mark the losers as superseded, unless they are newer. Return the winners to add."""
-    if winners and any(row.source[0] > winners[0].source[0] for row in losers):
-        for row in winners:  # An old file is being read again, under other options.
-            row.live = False
-        return winners
-    for row in losers:
-        row.live = row.mark in marks
-    held = {row.mark for row in live if row.live}
-    return [row for row in winners if row.mark not in held]
-
-
-def _without_bidders(part: Rows, known: Rows, pairs: _Pairs) -> Rows:
-    """Apply a part whose rows are bids that name no bidder. Return the rows to add."""
-    rivals: Rows = []
-    for source, old in _by_source(known).items():
-        if _adjoin(part, old):
-            rest = _less(part, old)
-            is_overlap = pairs.again or pairs.chance ** (len(part) - len(rest)) < _UNLIKELY
-            if not (part := rest if is_overlap else part):
-                return []
-        elif source in pairs.again or (pairs.again and _edges(old)):
-            rivals += old
-    if not rivals:
-        is_copy = pairs.again and not (part[0].voided or _less(part, known))
-        return [] if is_copy else part
-    first = part[0]
-    overrules = any(row.source in pairs.rewrites | pairs.corrects for row in rivals)
-    if not (overrules or first.voided or _less(part, known)):
-        return []
-    if (edges := _edges(part)) and len(part) < len(rivals):  # The file ends in mid-auction.
-        spare, count = _less(rivals, part), len(_less(part, rivals))
-        losers = spare[:count] if edges & Edge.LAST else spare[len(spare) - count :]
-    else:
-        losers = _less(rivals, part)
-    return _replace(losers, _less(part, rivals), [], set())
-
-
-def _less(rows: Rows, others: Rows) -> Rows:
-    """Return the rows that are left when one is taken out for each equal row in `others`."""
-    counts, left = Counter(row.mark for row in others), []
-    for row in rows:
-        counts[row.mark] -= 1
-        if counts[row.mark] < 0:
-            left.append(row)
-    return left
+    def _replace(
+        self, losers: Flags, winners: Flags, confirmed: Flags | None = None
+    ) -> tuple[Flags, Flags]:
+        """Supersede the losers, unless they are newer, or `confirmed` by an equal new row."""
+        is_newer = losers & (self.rows.file > self.rows.file[-1])
+        # That happens when an old file is being read again, under other options.
+        is_old = _any(winners, self.auction) & _any(is_newer, self.auction)
+        live = self.live & (~losers | is_old)
+        if confirmed is not None:
+            live |= losers & confirmed
+            winners = winners & (is_old | ~_any(live, self.mark))
+        return live | (winners & ~is_old), winners | ~self.new
