@@ -138,7 +138,7 @@ class Merge:
         start = pl.coalesce(pl.when(pl.col("clock") == Dating.EXACT).then(first), "start")
         rows = rows.with_columns(start=start.clip(self.manifest.closed_before))
         is_changed = pl.col("auction").is_in(rows["auction"].implode())
-        replaced = stored.filter(is_changed).select(self._day.alias("day"), "auction").unique()
+        replaced = stored.filter(is_changed).select("id", "auction", day=self._day).unique()
         self._replaced.append(replaced)
         self.new += rows["auction"].n_unique() - len(replaced)
         self.corrected += len(replaced)
@@ -157,30 +157,36 @@ class Merge:
     def days(self) -> tuple[LedgerDay, ...]:
         """Write the days that have changed, and return all of the ledger's days."""
         days: dict[float, LedgerDay | None] = {day.start: day for day in self.manifest.days}
-        schema = {"day": pl.Float64, "auction": pl.UInt64}
+        schema = {"id": pl.UInt64, "auction": pl.UInt64, "day": pl.Float64}
         replaced = pl.concat([pl.DataFrame(schema=schema), *self._replaced])
         changed = {*self.out.counts, *replaced["day"], *(day.start for day in self.void_days)}
         for start in sorted(changed):
-            gone = replaced.filter(pl.col("day") == start)["auction"]
+            gone = replaced.filter(day=start)
             days[start] = self._written(start, days.get(start), gone)
         return tuple(day for _, day in sorted(days.items()) if day is not None)
 
-    def _written(self, start: float, old: LedgerDay | None, gone: pl.Series) -> LedgerDay | None:
-        def load(ids: IdRange) -> pl.DataFrame:
-            found = self.out.read(ids, start)
-            wanted = ids.holds & ~pl.col("auction").is_in(gone.implode()) & ~self.void
+    def _written(self, start: float, old: LedgerDay | None, gone: pl.DataFrame) -> LedgerDay | None:
+        def load(ids: IdRange, columns: pl.Expr) -> list[pl.DataFrame]:
+            found = [each.select(columns) for each in self.out.read(ids, start)]
+            is_gone = pl.col("auction").is_in(gone.filter(ids.holds)["auction"].implode())
             for file in (file for file in (old.files if old else ()) if file.ids.meets(ids)):
-                found.append(self.folder.scan(file).filter(wanted).collect())
-            rows = stacked(found or [pl.DataFrame(schema=SCHEMA)], len(self.manifest.keys))
-            return rows if rows["id"].is_sorted() else rows.sort("id", maintain_order=True)
+                found.append(
+                    self.folder.scan(file)
+                    .filter(ids.holds, ~is_gone, ~self.void)
+                    .select(columns)
+                    .collect()
+                )
+            return found or [pl.DataFrame(schema=SCHEMA)]
 
         # The ranges depend on the live rows alone, so that sums do not depend on the deliveries.
         ranges = IdRange.enough_for(self.out.counts[start] + (old.rows if old else 0))
         if old is not None and len(ranges) > 1:
-            ranges = IdRange.enough_for(sum(int(load(ids)["live"].sum()) for ids in ranges))
+            flags = (each["live"] for ids in ranges for each in load(ids, pl.col("live")))
+            ranges = IdRange.enough_for(sum(int(each.sum()) for each in flags))
         files, summaries, total = [], [], 0
         for ids in ranges:
-            rows = load(ids)
+            rows = stacked(load(ids, pl.all()), len(self.manifest.keys))
+            rows = rows if rows["id"].is_sorted() else rows.sort("id", maintain_order=True)
             if len(live := rows.filter("live")):
                 title = day_text(start).replace(" ", "-").replace("+", "")
                 files.append(self.folder.put(title, without_unused(rows), ids))

@@ -7,9 +7,11 @@ one source at a time. A *source* is one section of one file.
 
 import math
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from reservekit.core.arrays import (
     Columns,
@@ -44,9 +46,15 @@ class _Rows(Columns):
     price: Floats
     edge: Ints
     whole: Flags
-    named: Flags
+    named: Flags  # Whether it is a whole auction, or any row names a bidder.
+    has_bidder: Flags
     live: Flags
     voided: Flags  # Whether rows of its auction were forgotten, so that those they beat may return.
+    is_new: Flags
+
+    @staticmethod
+    def of(rows: pl.DataFrame) -> "_Rows":
+        return _Rows(*(rows[each.name].to_numpy() for each in fields(_Rows)))
 
 
 def settled(stored: pl.DataFrame, new: pl.DataFrame) -> tuple[pl.DataFrame, int]:
@@ -56,29 +64,22 @@ def settled(stored: pl.DataFrame, new: pl.DataFrame) -> tuple[pl.DataFrame, int]
     """
     stored = stored.with_columns(section=pl.lit(-1, pl.Int64))
     new, twice, copied = _without_twins(stored, new)
-    rows = pl.concat([stored.filter(pl.col("auction").is_in(new["auction"].implode())), new])
+    rows = pl.concat(
+        [stored.filter(pl.col("auction").is_in(new["auction"].implode())), new], rechunk=True
+    )
     rows = rows.with_columns(is_new=pl.col("section") >= 0, changed=pl.col("live").is_null())
     if not len(new):
         return new.drop("section"), twice
-    rows = _with_gaps_filled(rows).with_columns(
-        voided=pl.col("live").is_null().any().over("auction")
-    )
-    void, rows = rows.filter(pl.col("live").is_null()), rows.filter(pl.col("live").is_not_null())
-    rows = _with_marks(rows)
-    rows, more = _without_copies(rows)
-    is_new, auction = pl.col("is_new"), pl.col("auction")
-    sources = pl.struct("file", "section").n_unique().over("auction", "slot")
-    is_own = (~is_new & pl.col("name").is_in(new["name"].unique().implode())) & (pl.col("name") > 0)
-    is_contested = (sources > 1) | is_own | (pl.col("bidder") == "")
-    hard = rows.filter(is_contested.any().over(auction) & is_new.any().over(auction))
-    rows = rows.filter(~auction.is_in(hard["auction"].implode()))
+    auction, rows = pl.col("auction"), _with_gaps_filled(rows)
+    void = rows.filter(pl.col("live").is_null())["auction"]
+    rows = rows.drop_nulls("live").with_columns(voided=auction.is_in(void.implode()))
+    rows, more = _without_copies(_in_order(_with_marks(rows)))
+    is_hard = _are_contested(_Rows.of(rows), new["name"].unique().to_numpy())
+    rows = rows.with_columns(changed=pl.col("changed") | pl.col("is_new"))
     rows = pl.concat(
-        [
-            rows.with_columns(changed=pl.col("changed") | is_new),
-            _source_by_source(hard, copied | more),
-        ]
+        [rows.filter(~is_hard), _source_by_source(rows.filter(is_hard), copied | more)]
     )
-    changed = pl.concat([rows.filter("changed")["auction"], void["auction"]])
+    changed = pl.concat([rows.filter("changed")["auction"], void])
     return rows.filter(auction.is_in(changed.implode())).select(new.drop("section").columns), twice
 
 
@@ -143,43 +144,61 @@ def _with_marks(rows: pl.DataFrame) -> pl.DataFrame:
         line = mark.sum().over("auction", "file", "section", "line")
         rows = rows.with_columns(mark=pl.when(whole).then(line).otherwise(mark))
     slot = bidder.hash()
-    named = rows.filter(~whole, bidder != "")
-    if named.n_unique([*_PART, "bidder", "time"]) > 1.01 * named.n_unique([*_PART, "bidder"]):
+    bids = rows.filter(~whole, bidder != "").select(pl.struct(*_PART, bidder).hash(), "time")
+    if bids.hash_rows().n_unique() > 1.01 * bids.to_series().n_unique():
         slot = pl.struct(bidder, pl.col("time").floor()).hash()  # Bidders raise their own bids.
     slot = pl.when((bidder == "") & (pl.col("price") > 0)).then(mark).otherwise(slot)
-    return rows.with_columns(slot=pl.when(whole).then(0).otherwise(slot).cast(pl.UInt64))
-
-
-def _without_copies(rows: pl.DataFrame) -> tuple[pl.DataFrame, set[_Source]]:
-    """Drop the new parts that only repeat stored rows. Also return the sources that had any."""
-    is_new, mark, name = pl.col("is_new"), pl.col("mark"), pl.col("name")
-    is_live = ~is_new & pl.col("live")
-    rows = rows.with_columns(
-        seen=(~is_new).any().over("auction", "mark"),
-        shared=(~is_new).any().over("auction"),
-        own=pl.col("voided") | ((name > 0) & is_live.any().over("auction", "name")),
-        as_live=mark.sum().over(_PART) == (mark * is_live).sum().over("auction"),
-        named=pl.col("whole") | bool((rows["bidder"] != "").any()),
+    return rows.with_columns(
+        slot=pl.when(whole).then(0).otherwise(slot).cast(pl.UInt64),
+        has_bidder=bidder.ne_missing(""),
+        named=whole | bool((rows["bidder"] != "").any()),
     )
+
+
+def _in_order(rows: pl.DataFrame) -> pl.DataFrame:
+    """Number the sources, and sort each auction's rows by source and line."""
+    source = pl.col("is_new").cast(pl.Int64) * 2**62 + pl.col("file").cast(pl.Int64) * 2**30
+    rows = rows.with_columns(source=(source + pl.col("section")).rank("dense"))
+    return rows[rows.select(pl.arg_sort_by("auction", "source", "line")).to_series()]
+
+
+def _without_copies(table: pl.DataFrame) -> tuple[pl.DataFrame, set[_Source]]:
+    """Drop the new parts that only repeat stored rows. Also return the sources that had any."""
+    rows = _Rows.of(table)
+    new, source, auction, part = (
+        rows.is_new,
+        rows.source,
+        _runs(rows.auction),
+        _runs(rows.auction, rows.source),
+    )
+    seen, shared = _any(~new, _groups(auction, rows.mark)), _any(~new, auction)
+    live = rows.live & ~new
+    own = rows.voided | ((rows.name > 0) & _any(live, _groups(auction, rows.name)))
+    overrules = own | _any(shared & ~seen, source)
+    as_live = _per_run(np.add, rows.mark, part) == _per_run(np.add, rows.mark * live, auction)
     # With no bidders' names, equal rows may be ties, unless nearly all of their file repeats.
-    seen, inside = pl.col("seen"), (pl.col("edge") == 0).all().over(_PART)
-    repeats = (seen.filter("shared").mean() > 0.9).over("file", "section")
-    has_news = (pl.col("shared") & ~seen).any().over("file", "section")
-    is_copy = is_new & seen.all().over(_PART) & (pl.col("as_live") | ~(pl.col("own") | has_news))
-    rows = rows.with_columns(copy=is_copy & (pl.col("named") | (repeats & inside)))
-    copied = set(rows.filter("copy").select("file", "section").unique().rows())
+    repeats = 10 * _count(seen, source) > 9 * _count(shared, source)
+    is_copy = new & ~_any(~seen, part) & (as_live | ~overrules)
+    is_copy &= rows.named | (repeats & ~_any(rows.edge > 0, part))
+    copied = set(table.select("file", "section").filter(is_copy).unique().rows())
     # A copy still has its say if another new part changes the auction before its turn.
-    undone = (is_new & ~pl.col("copy")).any().over("auction") & (pl.col("own") | has_news)
-    return rows.filter(~pl.col("copy") | undone), copied
+    return table.filter(~is_copy | (overrules & _any(new & ~is_copy, auction))), copied
+
+
+def _are_contested(rows: _Rows, new_names: Digests) -> Flags:
+    """Flag the auctions to which the new rows may do more than add other bidders."""
+    auction = _runs(rows.auction)
+    slot, some_source = _groups(auction, rows.slot), np.zeros_like(rows.source)
+    some_source[slot] = rows.source
+    is_own = ~rows.is_new & (rows.name > 0) & np.isin(rows.name, new_names)
+    is_contested = (some_source[slot] != rows.source) | is_own | ~rows.has_bidder
+    return _any(is_contested, auction) & _any(rows.is_new, auction)
 
 
 def _source_by_source(rows: pl.DataFrame, copied: set[_Source]) -> pl.DataFrame:
     """Apply each new source in turn. Return the rows to keep, with `live` and `changed` set."""
-    source = pl.col("is_new").cast(pl.Int64) * 2**62 + pl.col("file").cast(pl.Int64) * 2**30
-    rows = rows.with_columns(source=(source + pl.col("section")).rank("dense"))
-    rows = rows[rows.select(pl.arg_sort_by("auction", "source", "line")).to_series()]
-    every = _Rows(*(rows[each.name].to_numpy() for each in fields(_Rows)))
-    live, kept, chance = every.live.copy(), ~rows["is_new"].to_numpy(), _tie_chance(rows)
+    every = _Rows.of(rows)
+    live, kept, chance = every.live.copy(), ~every.is_new, _tie_chance(rows)
     starts, parts = run_starts(every.auction), run_starts(every.auction, every.source)
     firsts = starts[run_numbers(starts, len(rows))[parts]]
     ends = parts + run_lengths(parts, len(rows))
@@ -190,8 +209,8 @@ def _source_by_source(rows: pl.DataFrame, copied: set[_Source]) -> pl.DataFrame:
         has_copies = (every.file[first], every.section[first]) in copied
         turn = _Turn(replace(every, live=live)[at], has_copies, chance)
         live[at], kept[at] = turn.with_bidders() if every.named[first] else turn.without_bidders()
-    changed = pl.col("changed") | pl.col("is_new") | (pl.col("live") != pl.Series(live))
-    return rows.with_columns(changed=changed, live=live).drop("source").filter(kept)
+    changed = pl.col("changed") | (pl.col("live") != pl.Series(live))
+    return rows.with_columns(changed=changed, live=live).filter(kept)
 
 
 def _tie_chance(rows: pl.DataFrame) -> float:
@@ -199,6 +218,16 @@ def _tie_chance(rows: pl.DataFrame) -> float:
     prices = rows.select("auction", "price").filter(pl.col("price") > 0).unique()["price"]
     counts = prices.unique_counts().to_numpy().astype(float)
     return float((counts @ (counts - 1) / 2 + 0.01) / (math.comb(len(prices), 2) + 1))
+
+
+def _runs(*columns: Ints | Digests) -> Ints:
+    """Number the rows alike that follow each other and are equal in every column."""
+    return run_numbers(run_starts(*columns), len(columns[0]))
+
+
+def _per_run(combine: np.ufunc, values: NDArray[Any], run: Ints) -> NDArray[Any]:
+    """Combine, for each row, the values of its run."""
+    return combine.reduceat(values, run_starts(run))[run]
 
 
 def _groups(group: Ints | Digests, value: Ints | Digests) -> Ints:
@@ -209,12 +238,12 @@ def _groups(group: Ints | Digests, value: Ints | Digests) -> Ints:
 
 def _count(flags: Flags, group: Ints) -> Ints:
     """Count, for each row, the flagged rows of its group."""
-    return np.bincount(group[flags], minlength=len(group))[group]
+    return np.bincount(group[flags], minlength=group.max(initial=0) + 1)[group]
 
 
 def _any(flags: Flags, group: Ints) -> Flags:
     """Flag each row whose group has a flagged row."""
-    found = np.zeros(len(group), bool)
+    found = np.zeros(group.max(initial=0) + 1, bool)
     found[group[flags]] = True
     return found[group]
 
@@ -236,8 +265,8 @@ def _adjoin(edges: Ints, others: Ints) -> Flags:
 class _Turn:
     """The parts of one new source, each after the earlier rows of its auction.
 
-    Every array has an entry for each row. Four flag the rows of earlier sources, by how the new one
-    relates to them:
+    Every array has an entry for each row. Four of them flag the rows of earlier sources, by how the
+    new one relates to them:
 
     - It sends `again` the auctions of some, and only adds bids to those of the rest.
     - It has `whole` auctions of some, so a bid that it lacks has been withdrawn.
@@ -246,11 +275,9 @@ class _Turn:
     """
 
     def __init__(self, rows: _Rows, has_copies: bool, chance: float) -> None:
-        self.rows, self.chance, count = rows, chance, len(rows.auction)
-        starts = run_starts(rows.auction)
-        self.auction = run_numbers(starts, count)
-        self.part = run_numbers(run_starts(rows.auction, rows.source), count)
-        self.newest = (starts + run_lengths(starts, count) - 1)[self.auction]  # A row that is new.
+        self.rows, self.chance = rows, chance
+        self.auction, self.part = _runs(rows.auction), _runs(rows.auction, rows.source)
+        self.newest = _per_run(np.maximum, np.arange(len(self.part)), self.auction)  # A new row.
         self.new = rows.source == rows.source[-1]
         self.live = rows.live & ~self.new
         self.mark = _groups(self.auction, rows.mark)
@@ -280,7 +307,7 @@ class _Turn:
         is_lost = _nth(live, _groups(part, self.mark)) > _count(new, self.mark)
         is_corrected = has_news & _any(is_lost, part)
         bids = _count(rows.live & (rows.price > 0), part)
-        top = np.maximum.reduceat(rows.price * rows.live, run_starts(part))[part]
+        top = _per_run(np.maximum, rows.price * rows.live, part)
         # One row stands for each earlier part.
         olds = np.flatnonzero((_nth(live, part) == 1) & ~_adjoin(self.edges, self.edges[newest]))
         sources, firsts = np.unique(rows.source[olds], return_index=True)
