@@ -61,6 +61,10 @@ def _paused(steps: Steps, state: JobState) -> JobState:
 def _resumed(steps: Steps, state: JobState) -> JobState:
     if state.hold is None and not serving.edited_files(state):
         return state
+    if not state.table:  # The first table will take the place of the operator's own.
+        for name in serving.edited_files(state):
+            folder.keep_copy(UNDONE, name, folder.content_of(name) or b"")
+        state = replace(state, served={})
     days = [each.day for each in load_history(history_path(steps)).periods if each.day is not None]
     after = max(days, default=None)
     return replace(state, hold=None, held_since=None, resumed_after=after, steered=True)

@@ -31,6 +31,8 @@ def with_edits_taken(steps: Steps, state: JobState) -> JobState:
     """Act on any hand edit of the served files, say what was done, and return the new state."""
     if state.hold == "edited" or not (names := serving.edited_files(state)):
         return state
+    if not state.table:
+        return state.held("edited").saved()
     said = f"{' and '.join(names)} {'was' if len(names) == 1 else 'were'} edited by hand."
     with suppress(InputError, UsageError):  # A file that cannot be read is left as it is.
         edited = {name: read_arms(name, content_of(name) or b"") for name in names}

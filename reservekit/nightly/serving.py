@@ -175,7 +175,7 @@ def serve(steps: Steps, state: JobState, changes_from: bytes | None = None) -> J
         folder.keep_copy(folder.UNDONE, name, content_of(name) or b"")
     if changes_from is not None or digest(files[FLOORS]) != state.served.get(FLOORS):
         earlier = changes_from or (None if FLOORS in edited else old) or content_of(BEFORE)
-        more |= _changes(steps, earlier or files[FLOORS], files[FLOORS])
+        more |= _changes(steps, earlier or files[FLOORS], files[FLOORS], state.steered)
 
     served = {name: digest(content) for name, content in files.items()}
     present = {name: digest(content_of(name) or b"") for name in files}
@@ -196,9 +196,11 @@ def edited_files(state: JobState) -> list[str]:
     ]
 
 
-def _changes(steps: Steps, old: bytes, new: bytes) -> dict[str, bytes]:
-    step = steps["diff"]
-    found = diff(read_arms(FLOORS, old).frame, read_arms(FLOORS, new).frame, **step.keywords)
+def _changes(steps: Steps, old: bytes, new: bytes, is_urgent: bool) -> dict[str, bytes]:
+    """Return the files of `diff`. An operator's change does not wait for any log to be read."""
+    step, tables = steps["diff"], (read_arms(FLOORS, each).frame for each in (old, new))
+    keywords = {name: v for name, v in step.keywords.items() if name != "logs" or not is_urgent}
+    found = diff(*tables, **keywords)
     steps.ended(found.report)
     return step.files(found)
 

@@ -352,3 +352,22 @@ def test_a_mistyped_override_that_is_taken_back_leaves_no_trace(job, row):
     (job.job / "overrides.csv").write_text("slot,min,max\n")
     job.do()
     assert floors().equals(before)
+
+
+def test_a_pause_reads_no_log_even_if_the_nights_compare_tables_on_one(job):
+    job.configure("logs = []", 'logs = ["nowhere"]')
+    job.do("pause")
+    assert list(floors_of(job)) == ["control"]
+
+
+def test_floors_that_were_put_in_the_folder_before_the_first_table_are_left_alone(job):
+    shutil.rmtree(job.job)
+    job.init()
+    for day in (1, 2):
+        job.path(day).unlink()
+    (job.job / "floors.csv").write_text(mine := "reserve\n1\n")
+    assert "job-held" in job.do()
+    assert (job.job / "floors.csv").read_text() == mine
+    job.do("resume")
+    job.do()
+    assert (len(floors_of(job)), (job.job / "undone/floors.csv").read_text()) == (3, mine)

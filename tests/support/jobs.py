@@ -17,16 +17,21 @@ SERVED = ("floors.csv", "floors.json", "arms.csv")
 class Job(AdServer):
     """Its logs are CSV files named by their day, and its config names them by a relative path."""
 
-    def __init__(self, kind, folder, seed=0, **options):
+    def __init__(self, kind, folder, seed=0):
         market = SecondPrice(0, sites=1) if kind == "second-price" else FirstPrice(0, slots=4)
         super().__init__(market, folder, 0, seed)
         self.kind, self.days = kind, {}
         self.send(0)
-        options = {"by": market.by, "auction_type": kind, **options}
-        self.job.mkdir()
-        for name, text in reservekit.init(self.logs, dir=self.job, **options).table.iter_rows():
-            (self.job / name).write_text(text.replace(str(self.logs), "../logs"))
+        self.init()
         self.do()
+
+    def init(self):
+        made = reservekit.init(
+            self.path(0), dir=self.job, by=self.market.by, auction_type=self.kind
+        )
+        self.job.mkdir()
+        for name, text in made.table.iter_rows():
+            (self.job / name).write_text(text.replace(str(self.path(0)), "../logs"))
 
     def copied_to(self, folder):
         shutil.copytree(self.job.parent, folder, dirs_exist_ok=True)
