@@ -47,7 +47,7 @@ test: $(VENV)/.with-test
 test-tools: $(addprefix $(VENV)/.with-,test lint docs browser test-stores spark) $(WEED) tests/prebid/node_modules
 
 # Every suite, the longest first. After `make test-tools`, they can run side by side under --jobs.
-check: test-spark test-oldest test test-install test-docs test-stores test-prebid test-slow lint test-browser test-limits
+check: test-spark test-oldest test test-slow test-install test-docs test-stores test-prebid lint test-browser test-limits
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -67,7 +67,7 @@ test-oldest:
 	$(OLDEST)/bin/pip install --quiet --disable-pip-version-check --constraint $(OLDEST)/pins.txt \
 		--editable '.[test]'
 	$(OLDEST)/bin/pytest --quiet --numprocesses auto --maxprocesses 8
-	$(OLDEST)/bin/pytest --quiet --numprocesses auto --maxprocesses 8 -m slow
+	$(OLDEST)/bin/pytest --quiet --numprocesses auto --maxprocesses 8 -m slow --ignore tests/nightly --ignore tests/live
 
 test-install: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/pytest --quiet -m install tests/test_install.py

@@ -185,6 +185,9 @@ def missed_floors(earnings: Earnings) -> Notice | None:
         if not served.any() or (before and not is_timed):
             return None
         served, missed = day.served[:, first + is_timed :]
+        if day.record.first < day.record.last and not is_timed:
+            # In a log of a few minutes, a blank arm may be from just before the deployment.
+            missed = np.array([day.no_floors])
     if (count := missed.sum()) <= max(
         _MOST_MISSED * (total := count + served.sum()), _LEAST_MISSED
     ):
