@@ -3,9 +3,7 @@ import pytest
 from tests.support.jobs import Job
 
 
-@pytest.fixture(
-    scope="session", params=["second-price", pytest.param("first-price", marks=pytest.mark.slow)]
-)
+@pytest.fixture(scope="session", params=["second-price", "first-price"])
 def started(request, tmp_path_factory):
     """A job that has run on a bare log, and then on two days of its own floors."""
     job = Job(request.param, tmp_path_factory.mktemp("started"))

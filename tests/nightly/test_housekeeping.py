@@ -8,6 +8,8 @@ import pytest
 
 from reservekit.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 
 def compress(path):
     path.with_name(f"{path.name}.gz").write_bytes(gzip.compress(path.read_bytes()))

@@ -11,6 +11,8 @@ from reservekit.live.ledger.ledger import Ledger
 from tests.support.deliveries import mispriced
 from tests.support.ledgers import DAY, START, added, bids, held, top_two, true_auctions
 
+pytestmark = pytest.mark.slow
+
 LOG, NEXT = bids(0), bids(1)
 EMPTY = Ledger.open(None)
 

@@ -13,6 +13,8 @@ import pytest
 import reservekit
 from tests.support.live_logs import live_log
 
+pytestmark = pytest.mark.slow
+
 DAYS = [live_log(0, 600, day=day).drop("truth") for day in range(8)]
 AHEAD = DAYS[0].head(20).with_columns(pl.col("time") + timedelta(days=365))
 

@@ -16,6 +16,8 @@ from reservekit.live.saved import locked
 from tests.support.live_logs import by_hand, live_log
 from tests.support.process import ROOT
 
+pytestmark = pytest.mark.slow
+
 DAYS = [live_log(0, 2000, day=day) for day in range(4)]
 FROZEN = ROOT / "tests/frozen/history-v1.json"  # It was made from the first two days.
 OTHER_MARKS = [f"{n + 2**57:016x}" for n in range(16)]

@@ -20,6 +20,8 @@ from tests.support.deliveries import Courier
 from tests.support.live_market import codes, guesses
 from tests.support.tuned_site import TunedSite, day_log
 
+pytestmark = pytest.mark.slow
+
 NAMED, BARE = "{arm}-{round}", "{arm}"
 
 
@@ -261,7 +263,6 @@ def test_a_state_that_learned_with_no_ledger_learns_nothing_twice(site, label):
     assert site.learned - before == probes(*logs)
 
 
-@pytest.mark.slow
 def test_a_document_learns_nothing_twice_from_logs_with_neither_times_nor_labels(site):
     logs = []
     for day in range(8):
@@ -270,7 +271,6 @@ def test_a_document_learns_nothing_twice_from_logs_with_neither_times_nor_labels
         assert 0.9 * probes(*logs) < site.learned <= probes(*logs)
 
 
-@pytest.mark.slow
 def test_buyers_who_leave_are_noticed_in_logs_that_are_always_a_day_late(tmp_path):
     site = TunedSite(tmp_path, initial_reserve=0.4, control_share=0.3, max_change=1)
     statuses, demand, late = [], 1.0, None
@@ -287,7 +287,6 @@ def test_buyers_who_leave_are_noticed_in_logs_that_are_always_a_day_late(tmp_pat
     assert statuses[first:] == ["checking"] * 8 + ["holding"] * (len(statuses) - first - 8)
 
 
-@pytest.mark.slow
 def test_a_ledger_that_is_made_again_from_the_logs_can_still_be_corrected(site):
     logs = run_days(site, range(2))
     evidence = site.learning["evidence"]
@@ -299,7 +298,6 @@ def test_a_ledger_that_is_made_again_from_the_logs_can_still_be_corrected(site):
     assert site.learned == probes(*logs)
 
 
-@pytest.mark.slow
 def test_an_older_state_that_is_copied_back_goes_on(site):
     logs = run_days(site, range(2))
     older, table = site.state.read_bytes(), site.result.table
@@ -333,7 +331,6 @@ def test_after_a_rollback_the_next_table_goes_on_from_the_restored_floors(tmp_pa
     assert guesses(site.night())["b"] <= 1.1 * guesses(after)["b"] + 1e-9
 
 
-@pytest.mark.slow
 def test_a_loss_in_a_late_log_still_brings_a_whole_hold(site):
     first = site.result.table
     run_days(site, [9], auctions=20)
@@ -352,7 +349,6 @@ def test_a_loss_in_a_late_log_still_brings_a_whole_hold(site):
     assert statuses == ["braking", "braking", "learning"]
 
 
-@pytest.mark.slow
 def test_the_checkpoints_are_bounded_and_a_later_log_is_still_learned(site, monkeypatch):
     monkeypatch.setattr(journals, "MOST_REPLAYABLE", 2)
     monkeypatch.setattr(journals, "_TABLES_KEPT", 4)
@@ -367,7 +363,6 @@ def test_the_checkpoints_are_bounded_and_a_later_log_is_still_learned(site, monk
     assert site.learned == probes(*logs)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("calls_nightly", [True, False])
 def test_an_old_round_may_be_served_for_longer_than_the_window(site, calls_nightly):
     logs = run_days(site, [0])
