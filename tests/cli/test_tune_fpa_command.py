@@ -39,6 +39,7 @@ def started(cli):
     return log
 
 
+@pytest.mark.slow
 def test_it_reaches_the_best_and_follows_a_shift(cli, started):
     random, sizes = np.random.default_rng(1), []
     for scales in ({"a": 1, "b": 3}, {"a": 2, "b": 1.5}):

@@ -66,6 +66,7 @@ def test_one_cluster_is_the_single_reserve():
     assert result.table["reserve"].to_list() == single.table["reserve"].to_list()
 
 
+@pytest.mark.slow
 def test_trees_find_an_interaction_and_the_model_is_the_same_in_any_row_order(tmp_path):
     log = market(1500).with_columns(second_bid=0.0)
     log = log.with_columns(top_bid=2.0 + 6 * ((pl.col("x") > 3) ^ (pl.col("site") == "7")))

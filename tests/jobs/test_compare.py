@@ -24,6 +24,7 @@ def skipped(result):
     return {each["policy"]: each["reason"] for each in result.report["skipped"]}
 
 
+@pytest.mark.slow
 def test_where_reserves_cannot_help_it_says_none_and_require_lift_refuses():
     seeds, nones, refusals = range(20), 0, 0
     for seed in seeds:
@@ -82,6 +83,7 @@ def test_a_memorised_lazy_table_is_not_recommended():
     assert "lazy (" in {w["code"]: w["message"] for w in result.report["warnings"]}["overfit"]
 
 
+@pytest.mark.slow
 def test_each_command_line_fits_the_policy_that_was_ranked(cli):
     options = ("--tick", "0.05", "--seller-value", "0.1", "--seed", "3", "--holdout", "0.3")
     given = ("--by", "slot", "--feature", "viewability", "--where", "auction_id <= 300", *options)

@@ -95,6 +95,7 @@ def check(kind, seed, nights, longest, folder):
         assert evidence == clean.read("report.json")["learning"]["evidence"], diary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_few_untidy_nights_equal_one_clean_delivery(kind, tmp_path):
     check(kind, 0, 4, 4, tmp_path)

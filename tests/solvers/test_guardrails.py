@@ -149,6 +149,7 @@ def codes(result):
     return [warning["code"] for warning in result.report["warnings"]]
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([reservekit.optimize_lazy, reservekit.optimize_eager_lp]),
     st.dictionaries(st.tuples(*map(st.sampled_from, ("st*", "xy*", "ab*"))), st.integers(1, 9)),
